@@ -1,0 +1,127 @@
+"""Precision: dtypes, sums of squares, compensated addition and safe roots."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+# XLA's CPU backend fuses a reduction with its input up to 32 values an axis.
+_BLOCK = (32, 8)
+_BLOCK_SIZE = math.prod(_BLOCK)
+# Leaves of up to _SMALL values are reduced _PACK at a time.
+_SMALL = 1024
+_PACK = 64
+
+
+def is_inexact(leaf: Any) -> bool:
+    """Whether a leaf holds real or complex floating-point values."""
+    if hasattr(leaf, "dtype"):
+        return jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, float | complex)
+
+
+def working_dtype(leaf: Any) -> jnp.dtype:
+    """The leaf's dtype, widened to float32 at least."""
+    if is_inexact(leaf) and (dtype := jnp.result_type(leaf)).itemsize >= 4:
+        return dtype
+    return jnp.dtype(jnp.float32)
+
+
+def sum_dtype(*leaves: Any) -> jnp.dtype:
+    """The real dtype in which the squares of these leaves are added."""
+    double = any(jnp.finfo(working_dtype(leaf)).bits == 64 for leaf in leaves)
+    return jnp.dtype(jnp.float64 if double else jnp.float32)
+
+
+def may_be_sharded(x: jax.Array) -> bool:
+    """Whether reshaping or concatenating `x` could move it between devices."""
+    mesh = jax.typeof(x).sharding.mesh
+    return bool(mesh.auto_axes or mesh.explicit_axes)
+
+
+def reduced_shape(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
+    """The shape of a sum over `axes` that keeps them."""
+    return tuple(1 if axis in axes else n for axis, n in enumerate(shape))
+
+
+def widen(x: jax.Array) -> jax.Array:
+    """Casts to the working dtype."""
+    return x.astype(working_dtype(x))
+
+
+def squared_magnitude(x: jax.Array) -> jax.Array:
+    """|x|², real and in float32 at least."""
+    if jnp.iscomplexobj(x):
+        return jnp.square(x.real) + jnp.square(x.imag)
+    return jnp.square(widen(x))
+
+
+@functools.partial(jax.jit, static_argnames="axes")
+def sum_of_squares(x: jax.Array, axes: tuple[int, ...] | None = None) -> jax.Array:
+    """Σ|x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
+    plain = functools.partial(_plain_sum_of_squares, axes=axes)
+    if x.dtype.itemsize != 2 or axes == ():
+        return plain(x)
+    on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
+    return lax.platform_dependent(x, cpu=on_cpu, default=plain)
+
+
+def _plain_sum_of_squares(x: jax.Array, axes: tuple[int, ...] | None) -> jax.Array:
+    return jnp.sum(squared_magnitude(x), axes, keepdims=axes is not None)
+
+
+def _sum_of_squares_without_copy(
+    x: jax.Array, axes: tuple[int, ...] | None
+) -> jax.Array:
+    """Stops XLA's CPU backend from writing a float32 copy of a 16-bit array."""
+    # Otherwise this pass and the scaling pass share one stored conversion.
+    x = lax.optimization_barrier(x)
+    if x.dtype != jnp.float16 or may_be_sharded(x) or x.size < _BLOCK_SIZE:
+        return _plain_sum_of_squares(x, axes)
+    # The kernel for real sums cannot read float16. It does not take complex
+    # sums, so those stay in a loop that converts as it reads.
+    kept = [] if axes is None else [a for a in range(x.ndim) if a not in axes]
+    groups = math.prod(x.shape[a] for a in kept)
+    rows = jnp.moveaxis(x, kept, range(len(kept))).reshape(groups, -1)
+    count = rows.shape[1] // _BLOCK_SIZE
+    blocks, rest = jnp.split(rows, [count * _BLOCK_SIZE], axis=1)
+    squares = squared_magnitude(blocks.reshape(groups, count, *_BLOCK))
+    block_sums = lax.optimization_barrier(squares.astype(jnp.complex64).sum((2, 3)))
+    sums = block_sums.real.sum(1) + squared_magnitude(rest).sum(1)
+    return sums.reshape(() if axes is None else reduced_shape(x.shape, axes))
+
+
+def pack_small(leaves: Sequence[jax.Array]) -> Sequence[jax.Array]:
+    """The same values in fewer arrays: each reduction is slow to compile."""
+    small: list[jax.Array] = []
+    others: list[jax.Array] = []
+    for x in leaves:
+        fits = x.size <= _SMALL and not may_be_sharded(x) and not jnp.iscomplexobj(x)
+        (small if fits else others).append(x)
+    if len(small) < _PACK:
+        return leaves
+    packs = (small[start : start + _PACK] for start in range(0, len(small), _PACK))
+    return others + [jnp.concatenate([widen(x).ravel() for x in p]) for p in packs]
+
+
+def accumulate(total: Any, compensation: Any, terms: Any) -> tuple[Any, Any]:
+    """Adds trees by Kahan's method, or plainly if `compensation` is None."""
+    if compensation is None:
+        return jax.tree.map(jnp.add, total, terms), None
+    owed = jax.tree.map(jnp.add, terms, compensation)
+    new_total = jax.tree.map(jnp.add, total, owed)
+    lost = jax.tree.map(lambda x, new, old: x - (new - old), owed, new_total, total)
+    return new_total, lost
+
+
+@jax.jit
+def inverse_root(x: jax.Array) -> jax.Array:
+    """1/√x, but 0 for an empty sum and NaN for one that has overflowed."""
+    is_zero = x == 0
+    # The inner `where` keeps the derivative finite at zero.
+    root = jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, x)))
+    return jnp.where(x == jnp.inf, jnp.nan, root)

@@ -1,0 +1,133 @@
+"""Validation. All of it happens while tracing, so compiled code pays nothing."""
+
+import math
+import numbers
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adanorm_optax._arithmetic import widen
+
+STATE_REMEDY = (
+    "Pass the state that `init` returned for these parameters and options. "
+    "Restore a checkpoint with that state as the target."
+)
+_GRADIENT_REMEDY = "Differentiate with respect to the same tree that you pass."
+
+
+def is_none(node: Any) -> bool:
+    """An `is_leaf` that keeps the gaps where a leaf has no gradient."""
+    return node is None
+
+
+def describe(path: jax.tree_util.KeyPath, name: str = "updates") -> str:
+    """Names a leaf as the user would index it."""
+    return f"`{name}{jax.tree_util.keystr(path)}`"
+
+
+def non_negative_scalar(name: str, value: Any, below: float = math.inf) -> Any:
+    """Checks a hyperparameter. Returns a float, or a wide real value if traced.
+
+    `optax.inject_hyperparams` gives hyperparameters the dtype of the parameters,
+    so they may arrive as 16-bit or complex arrays.
+    """
+    if not _is_numeric(value) or jnp.result_type(value) == jnp.bool_:
+        raise ValueError(
+            f"`{name}` must be a scalar, but is of type {type(value).__name__}. "
+            "Pass a single number."
+        )
+    chex.assert_rank(
+        value,
+        0,
+        custom_message=f"`{name}` must be a scalar, but has shape {np.shape(value)}. "
+        "Pass a single number; `optax.partition` gives each leaf its own, and "
+        "`jax.vmap` tries several.",
+        include_default_message=False,
+        exception_type=ValueError,
+    )
+    if isinstance(value, jax.core.Tracer):
+        return widen(jnp.real(value))
+    number = complex(np.asarray(value).item())
+    if number.imag != 0 or not 0 <= number.real < below:
+        limit = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(
+            f"`{name}` must be in [0, {below:g}), but is {value}. "
+            f"Pass a real number that is at least 0 and {limit}."
+        )
+    return number.real
+
+
+def check_shape(name: str, leaf: Any, shape: tuple[int, ...], why: str) -> None:
+    """Raises unless `leaf` has exactly `shape`; `why` completes the message."""
+    chex.assert_shape(
+        leaf,
+        shape,
+        custom_message=f"{name} has shape {np.shape(leaf)}, not {shape}, {why}",
+        include_default_message=False,
+        exception_type=ValueError,
+    )
+
+
+def check_gradients(updates: Any, params: Any) -> None:
+    """Raises unless the gradients are arrays that match `params`, if given."""
+    for path, leaf in jax.tree.leaves_with_path(updates):
+        if not _is_numeric(leaf):
+            raise ValueError(
+                f"{describe(path)} is of type {type(leaf).__name__}, not an array. "
+                "Pass gradients, with None for a leaf that is not trained."
+            )
+    if params is not None:
+        check_match(updates, params, "params", _GRADIENT_REMEDY)
+
+
+def check_match(updates: Any, tree: Any, name: str, remedy: str) -> None:
+    """Raises unless `tree` has a leaf of the same shape for every gradient."""
+    structure: Any
+    gradients, structure = jax.tree.flatten_with_path(updates, is_leaf=is_none)
+    try:
+        partners = structure.flatten_up_to(tree)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"`updates` and `{name}` differ in structure: "
+            f"{_structural_difference(updates, tree, name)}. {remedy}"
+        ) from error
+    for (path, gradient), partner in zip(gradients, partners, strict=True):
+        if gradient is None:
+            continue
+        if not _is_numeric(partner):
+            raise ValueError(
+                f"{describe(path)} is an array, but {describe(path, name)} is of "
+                f"type {type(partner).__name__}. {remedy}"
+            )
+        why = f"the shape of {describe(path, name)}. {remedy}"
+        check_shape(describe(path), gradient, np.shape(partner), why)
+
+
+def check_state_type(state: Any, expected: type, name: str = "state") -> None:
+    """Raises if the state belongs to another transformation."""
+    if not isinstance(state, expected):
+        raise ValueError(
+            f"`{name}` is of type {type(state).__name__}, not {expected.__name__}: "
+            f"it belongs to another optimizer or to other options. {STATE_REMEDY}"
+        )
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSU"
+    return isinstance(leaf, numbers.Number | jax.Array | jax.ShapeDtypeStruct)
+
+
+def _structural_difference(updates: Any, tree: Any, name: str) -> str:
+    ours, theirs = (
+        [path for path, _ in jax.tree.leaves_with_path(t, is_leaf=is_none)]
+        for t in (updates, tree)
+    )
+    unmatched = [describe(path) for path in ours if path not in theirs][:3]
+    unmatched += [describe(path, name) for path in theirs if path not in ours][:3]
+    if unmatched:
+        return f"nothing corresponds to {', '.join(unmatched)}"
+    return f"{jax.tree.structure(updates)} is not {jax.tree.structure(tree)}"

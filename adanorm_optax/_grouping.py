@@ -1,0 +1,182 @@
+"""Which values share a sum, and where each sum lives in the state.
+
+"global" keeps one scalar. "coordinate" keeps a tree like the parameters.
+"leaf" and "row" keep a flat tuple, one entry for each floating-point leaf: Flax
+and Optax take any tree with the parameters' structure to have their shapes too.
+This is a checkpoint format, so a change needs a migration.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adanorm_optax import _arithmetic, _checks, _mesh
+from adanorm_optax._arithmetic import reduced_shape
+
+Granularity = Literal["global", "leaf", "row", "coordinate"]
+
+
+def check_granularity(granularity: Any) -> None:
+    """Raises unless this names a granularity."""
+    known = get_args(Granularity)
+    if not isinstance(granularity, str) or granularity not in known:
+        raise ValueError(
+            f"`granularity` is {granularity!r}, which is unknown. Pass one of {known}."
+        )
+
+
+def axes_within_row(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Every axis but the longest, the first of equals."""
+    return tuple(a for a in range(len(shape)) if a != shape.index(max(shape)))
+
+
+def reduced_zeros(leaf: Any, axes: tuple[int, ...]) -> jax.Array:
+    """Zeros for sums over `axes`. Reducing carries the leaf's sharding over."""
+    return jnp.zeros_like(leaf, _arithmetic.sum_dtype(leaf)).sum(axes, keepdims=True)
+
+
+def trainable_leaves(params: Any) -> list[Any]:
+    """The leaves that get an entry in a flat tuple."""
+    return [leaf for leaf in jax.tree.leaves(params) if _arithmetic.is_inexact(leaf)]
+
+
+def zero_sums(granularity: Granularity, params: Any, axes: _mesh.Axes) -> Any:
+    """A zero for each group, in the layout of the state."""
+    if granularity == "coordinate":
+        return jax.tree.map(lambda p: reduced_zeros(p, ()), params)
+    leaves = trainable_leaves(params)
+    # Without leaves, `optax.tree.map_params` needs a leaf in the tuple's place.
+    if granularity == "global" or not leaves:
+        return _mesh.scalar_zero(leaves, axes)
+    if granularity == "leaf":
+        return tuple(_mesh.scalar_zero([leaf], axes) for leaf in leaves)
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if axes and np.ndim(leaf) > 1 and _mesh.varying_axes(leaf) & set(axes):
+            raise _split_rows_error(_checks.describe(path, "params"))
+    return tuple(reduced_zeros(p, axes_within_row(np.shape(p))) for p in leaves)
+
+
+def slots_in_tuple(updates: Any, params: Any, length: int) -> Sequence[int]:
+    """For each gradient, the index of its entry in a flat tuple of `length`."""
+    gradients = jax.tree.leaves_with_path(updates)
+    if len(gradients) == length or not gradients:
+        return range(len(gradients))
+    # Some leaves have an entry but no gradient; the parameters tell which.
+    paths = [
+        path
+        for path, leaf in jax.tree.leaves_with_path(params)
+        if _arithmetic.is_inexact(leaf)
+    ]
+    if len(paths) != length:
+        raise ValueError(
+            f"`state` has sums for {length} leaves, but `updates` has "
+            f"{len(gradients)}: it was made for another model or granularity. "
+            f"{_checks.STATE_REMEDY} If some gradients are None, pass `params` too."
+        )
+    slot_of = {path: slot for slot, path in enumerate(paths)}
+    return [slot_of[path] for path, _ in gradients]
+
+
+class Groups:
+    """One step's gradients, each matched with the sums that scale it."""
+
+    def __init__(
+        self,
+        granularity: Granularity,
+        updates: Any,
+        params: Any,
+        sums: Any,
+        axes: _mesh.Axes,
+    ) -> None:
+        self._granularity = granularity
+        self._axes = axes
+        self._gradient_structure: Any
+        self._sum_structure: Any
+        self._gradients, self._gradient_structure = jax.tree.flatten(updates)
+        self._sums, self._sum_structure = jax.tree.flatten(sums)
+        self._slots = self._match(updates, params, sums)
+
+    def squared_norms(self) -> Any:
+        """Each group's ‖g‖², in the layout and dtypes of the sums."""
+        norms = dict(zip(self._slots, self._gradient_norms(), strict=False))
+        return self._sum_structure.unflatten(
+            norms[slot].astype(total.dtype) if slot in norms else jnp.zeros_like(total)
+            for slot, total in enumerate(map(jnp.asarray, self._sums))
+        )
+
+    def divide_by_root(self, sums: Any) -> Any:
+        """Each gradient over the root of its group's sum, in float32 at least."""
+        factors = [_arithmetic.inverse_root(total) for total in jax.tree.leaves(sums)]
+        return self._gradient_structure.unflatten(
+            _arithmetic.widen(g) * factors[slot].astype(_arithmetic.sum_dtype(g))
+            for g, slot in zip(self._gradients, self._slots, strict=True)
+        )
+
+    def _gradient_norms(self) -> Sequence[jax.Array]:
+        if not self._gradients:
+            return []
+        if self._granularity == "global":
+            return [_mesh.squared_norms(self._gradients, self._axes, pool=True)]
+        if self._granularity == "leaf":
+            return _mesh.squared_norms_by_leaf(self._gradients, self._axes)
+        # The sums say which axis holds the rows: a shard's longest may differ.
+        return [
+            _arithmetic.sum_of_squares(g, _collapsed_axes(g, self._sums[slot]))
+            for g, slot in zip(self._gradients, self._slots, strict=True)
+        ]
+
+    def _match(self, updates: Any, params: Any, sums: Any) -> Sequence[int]:
+        remedy = (
+            "The state was made for another model, or not for "
+            f"granularity={self._granularity!r}. {_checks.STATE_REMEDY}"
+        )
+        if self._granularity == "global":
+            if not hasattr(sums, "shape") or sums.shape != ():
+                raise ValueError(f"`state.b_squared` is not a scalar. {remedy}")
+            return [0] * len(self._gradients)
+        gradients = jax.tree.leaves_with_path(updates)
+        if self._granularity == "coordinate":
+            _checks.check_match(updates, sums, "state.b_squared", remedy)
+            paths = [path for path, _ in jax.tree.leaves_with_path(sums)]
+            slot_of = {path: slot for slot, path in enumerate(paths)}
+            return [slot_of[path] for path, _ in gradients]
+        if gradients and not isinstance(sums, tuple | list):
+            raise ValueError(f"`state.b_squared` is not a tuple. {remedy}")
+        slots = slots_in_tuple(updates, params, len(self._sums))
+        untracked = _mesh.untracked_axes(self._axes)
+        for (path, gradient), slot in zip(gradients, slots, strict=True):
+            name, total = _checks.describe(path), self._sums[slot]
+            shape: tuple[int, ...] = ()
+            if self._granularity == "row":
+                shape = self._row_shape(name, gradient, total, untracked)
+            why = f"which {name} needs. {remedy}"
+            _checks.check_shape(f"`state.b_squared[{slot}]`", total, shape, why)
+        return slots
+
+    def _row_shape(
+        self, name: str, gradient: jax.Array, total: Any, untracked: frozenset[Any]
+    ) -> tuple[int, ...]:
+        split_over = untracked | (_mesh.varying_axes(gradient) & set(self._axes))
+        if gradient.ndim < 2 or not split_over:
+            return reduced_shape(gradient.shape, axes_within_row(gradient.shape))
+        # Rows are whole exactly when their sums are split as the gradient is.
+        if not split_over <= _mesh.varying_axes(total):
+            raise _split_rows_error(name)
+        return reduced_shape(gradient.shape, _collapsed_axes(gradient, total))
+
+
+def _collapsed_axes(gradient: jax.Array, total: Any) -> tuple[int, ...]:
+    lengths = zip(gradient.shape, np.shape(total), strict=False)
+    return tuple(axis for axis, (n, kept) in enumerate(lengths) if kept == 1 != n)
+
+
+def _split_rows_error(name: str) -> ValueError:
+    return ValueError(
+        f"granularity='row' needs whole rows, but those of {name} may be split "
+        "across the shards of `axis_name`. Shard it along its longest axis only, "
+        "call `init` outside `shard_map`, shard its sums in the same way and keep "
+        "`check_vma=True`. Or use `jit` with sharded arrays, or another granularity."
+    )

@@ -1,0 +1,107 @@
+"""Optax's momentum, weight decay and learning rate, with their input checked."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adanorm_optax import _checks
+from adanorm_optax._arithmetic import widen, working_dtype
+
+
+def chain(*links: optax.GradientTransformation) -> optax.GradientTransformation:
+    """`optax.chain`, which also rejects the state of another chain."""
+    inner = optax.chain(*links)
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        expected = jax.eval_shape(inner.init, None)
+        if type(state) is not tuple or len(state) != len(expected):
+            raise ValueError(
+                f"`state` is not a tuple of {len(expected)} states: it belongs to "
+                f"another optimizer. {_checks.STATE_REMEDY}"
+            )
+        for index, (part, like) in enumerate(zip(state, expected, strict=True)):
+            _checks.check_state_type(part, type(like), f"state[{index}]")
+        return inner.update(updates, state, params)
+
+    return optax.GradientTransformation(inner.init, update)
+
+
+def average(momentum: jax.typing.ArrayLike | None) -> optax.GradientTransformation:
+    """A moving average without debiasing, kept in float32 at least."""
+    if momentum is None:
+        return optax.identity()
+    decay = _checks.non_negative_scalar("momentum", momentum, below=1)
+    inner = optax.ema(decay, debias=False)
+
+    def init(params: Any) -> Any:
+        return inner.init(
+            jax.tree.map(lambda p: jnp.zeros_like(p, working_dtype(p)), params)
+        )
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        _checks.check_match(updates, state.ema, "state.ema", _checks.STATE_REMEDY)
+        return inner.update(updates, state, params)
+
+    return optax.GradientTransformation(init, update)
+
+
+def decay_weights(
+    weight_decay: optax.ScalarOrSchedule | None, mask: Any
+) -> optax.GradientTransformation:
+    """Decoupled weight decay. Its state does not depend on the mask."""
+    if weight_decay is None:
+        return optax.identity()
+    inner = optax.add_decayed_weights(checked_rate("weight_decay", weight_decay))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError(
+                "`weight_decay` needs `params`, but `update` got none. "
+                "Call `update(gradients, state, params)`."
+            )
+        weights = jax.tree.map(
+            lambda g, p: None if g is None else widen(jnp.asarray(p)),
+            updates,
+            params,
+            is_leaf=_checks.is_none,
+        )
+        if mask is None:
+            return inner.update(updates, state, weights)
+        _check_mask(mask, updates)
+        try:
+            updates, masked_state = optax.masked(inner, mask).update(
+                updates, optax.MaskedState(state), weights
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"`mask` could not be applied to `params`: {error}\nPass a tree of "
+                "booleans with their structure, or a function that returns one."
+            ) from error
+        return updates, masked_state.inner_state
+
+    return optax.GradientTransformation(inner.init, update)
+
+
+def descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """Multiplies by minus the learning rate."""
+    return optax.scale_by_learning_rate(checked_rate("learning_rate", learning_rate))
+
+
+def checked_rate(name: str, rate: optax.ScalarOrSchedule) -> Any:
+    """A checked scalar, or a schedule that checks what it returns."""
+    if callable(rate):
+        return lambda count: _checks.non_negative_scalar(name, rate(count))
+    return _checks.non_negative_scalar(name, rate)
+
+
+def _check_mask(mask: Any, updates: Any) -> None:
+    # `inject_hyperparams` calls a mask function on the step count, as a schedule.
+    # The one boolean that results would decay every leaf, or none, in silence.
+    if isinstance(mask, bool | jax.Array) and not isinstance(updates, jax.Array):
+        raise ValueError(
+            "`mask` is a single value, but `params` is a tree. Pass a tree of "
+            "booleans. To pass a function through `optax.inject_hyperparams`, add "
+            "`static_args='mask'`."
+        )

@@ -1,0 +1,77 @@
+"""Reading the step size out of an optimizer's state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adanorm_optax import _checks
+from adanorm_optax._arithmetic import inverse_root
+from adanorm_optax._transform import ScaleByAdaGradNormState
+
+
+def step_size(
+    opt_state: optax.OptState, learning_rate: optax.ScalarOrSchedule = 1.0
+) -> Any:
+    """The step size η / b_t of the latest update, for logging.
+
+    Args:
+        opt_state: A state that holds exactly one of this package's optimizers,
+            inside any nesting of wrappers.
+        learning_rate: η, which the state does not record. A schedule is read at
+            the step of the latest update.
+
+    Returns:
+        A scalar for "global", and otherwise the layout of `b_squared`. It is 0
+        where the sum is still 0, and NaN where the sum has overflowed.
+
+    Example:
+        >>> from adanorm_optax import adagrad_norm
+        >>> optimizer = optax.chain(optax.clip(10.0), adagrad_norm(2.0))
+        >>> gradient = jnp.array([3.0, 4.0])
+        >>> _, state = optimizer.update(gradient, optimizer.init(gradient))
+        >>> print(f"{step_size(state, 2.0):.3f}")
+        0.400
+    """
+    path, state = _find_only_state(opt_state)
+    if callable(learning_rate):
+        learning_rate = learning_rate(_latest_count(opt_state, path))
+    rate = _checks.non_negative_scalar("learning_rate", learning_rate)
+    sums = state.b_squared
+    if state.compensation is not None:
+        # `nnx.Optimizer` boxes every array of the state.
+        leaves = jax.tree.leaves(sums)
+        sums = tuple(leaves) if isinstance(sums, tuple | list) else leaves[0]
+    return jax.tree.map(lambda x: jnp.asarray(rate, x.dtype) * inverse_root(x), sums)
+
+
+def _find(tree: Any, kind: Any) -> list[tuple[jax.tree_util.KeyPath, Any]]:
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, kind))
+    return [(path, node) for path, node in nodes if isinstance(node, kind)]
+
+
+def _find_only_state(opt_state: Any) -> tuple[jax.tree_util.KeyPath, Any]:
+    found = _find(opt_state, ScaleByAdaGradNormState)
+    if not found:
+        raise ValueError(
+            "`opt_state` holds no AdaGrad-Norm state. Pass the state that `init` or "
+            "`update` returned, or the `opt_state` of a Flax optimizer."
+        )
+    if len(found) > 1:
+        places = ", ".join(_checks.describe(path, "opt_state") for path, _ in found)
+        raise ValueError(
+            f"`opt_state` holds {len(found)} AdaGrad-Norm states: {places}. "
+            "Pass the part that holds the one you want."
+        )
+    return found[0]
+
+
+def _latest_count(opt_state: Any, path: jax.tree_util.KeyPath) -> jax.Array:
+    for other, state in _find(opt_state, optax.ScaleByScheduleState):
+        if other[:-1] == path[:-1]:
+            return jnp.maximum(jax.tree.leaves(state.count)[0] - 1, 0)
+    raise ValueError(
+        "`learning_rate` is a schedule, but `opt_state` does not count its steps. "
+        "Pass the current rate, such as `opt_state.hyperparams['learning_rate']`."
+    )

@@ -1,0 +1,100 @@
+"""The AdaGrad-Norm transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from adanorm_optax import _checks, _mesh
+from adanorm_optax._arithmetic import accumulate
+from adanorm_optax._grouping import Granularity, Groups, check_granularity, zero_sums
+from adanorm_optax._leaves import keep_types
+
+
+class ScaleByAdaGradNormState(NamedTuple):
+    """The state of `scale_by_adagrad_norm`.
+
+    Attributes:
+        b_squared: b_t². A scalar for "global", a tuple in the order of the
+            floating-point leaves for "leaf" and "row", and a tree like the
+            parameters for "coordinate".
+        compensation: What rounding has so far left out of `b_squared`, in the
+            same layout. None for "coordinate", where it would double the state.
+    """
+
+    b_squared: Any
+    compensation: Any
+
+
+def scale_by_adagrad_norm(
+    b0: jax.typing.ArrayLike = 1e-8,
+    *,
+    granularity: Granularity = "global",
+    axis_name: _mesh.AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Divides the gradient g_t by b_t, where b_t² = b_{t-1}² + ‖g_t‖².
+
+    This is `adagrad_norm` without momentum, weight decay, learning rate or sign.
+
+    Args:
+        b0: The starting value of b. It may be 0.
+        granularity: Which values share a sum: "global", "leaf", "row" or
+            "coordinate".
+        axis_name: The axis or axes that split the gradient under `shard_map` or
+            `pmap`. `jit` needs none.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> scale = scale_by_adagrad_norm(b0=12.0)
+        >>> gradient = jnp.array([3.0, 4.0])
+        >>> updates, state = scale.update(gradient, scale.init(gradient))
+        >>> float(state.b_squared)
+        169.0
+    """
+    return keep_types(divide_by_b(b0, granularity, axis_name))
+
+
+def divide_by_b(
+    b0: jax.typing.ArrayLike, granularity: Granularity, axis_name: _mesh.AxisName
+) -> optax.GradientTransformation:
+    """The scaling itself. Its output stays wide, so a chain rounds only once."""
+    start = _checks.non_negative_scalar("b0", b0)
+    check_granularity(granularity)
+    axes = _mesh.as_axes(axis_name)
+    compensated = granularity != "coordinate"
+
+    def init(params: optax.Params) -> ScaleByAdaGradNormState:
+        zeros = zero_sums(granularity, params, axes)
+        b_squared = jax.tree.map(lambda z: (z + start * start).astype(z.dtype), zeros)
+        return ScaleByAdaGradNormState(b_squared, zeros if compensated else None)
+
+    def update(
+        updates: optax.Updates, state: Any, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, ScaleByAdaGradNormState]:
+        _check_state(state, granularity)
+        groups = Groups(granularity, updates, params, state.b_squared, axes)
+        # b_t² = b_{t-1}² + ‖g_t‖²
+        b_squared, compensation = accumulate(
+            state.b_squared, state.compensation, groups.squared_norms()
+        )
+        # g_t / b_t
+        scaled = groups.divide_by_root(b_squared)
+        return scaled, ScaleByAdaGradNormState(b_squared, compensation)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _check_state(state: Any, granularity: Granularity) -> None:
+    _checks.check_state_type(state, ScaleByAdaGradNormState)
+    if (state.compensation is None) != (granularity == "coordinate"):
+        raise ValueError(
+            f"`state` was not made for granularity={granularity!r}. "
+            f"{_checks.STATE_REMEDY}"
+        )
+    if state.compensation is not None:
+        shapes = [jax.tree.map(jax.numpy.shape, part) for part in state]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                "`state.b_squared` and `state.compensation` differ in shape. "
+                f"{_checks.STATE_REMEDY}"
+            )

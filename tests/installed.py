@@ -1,0 +1,18 @@
+"""Run by `make test-wheel`, in an environment that holds only the wheel."""
+
+import importlib.resources
+import sys
+
+import jax.numpy as jnp
+import optax
+
+import adanorm_optax
+
+assert adanorm_optax.__file__.startswith(sys.prefix)
+assert (importlib.resources.files(adanorm_optax) / "py.typed").is_file()
+
+optimizer = optax.chain(adanorm_optax.adagrad_norm())
+gradient = jnp.array([3.0, 4.0])
+updates, _ = optimizer.update(gradient, optimizer.init(gradient))
+assert jnp.allclose(updates, -gradient / 5)
+print("The installed package works.")

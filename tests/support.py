@@ -1,0 +1,60 @@
+"""Seeded trees and a training loop."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+GRANULARITIES = ["global", "leaf", "row", "coordinate"]
+SHAPES = {"bias": (4,), "kernel": (4, 8), "scale": (), "stack": (2, 4, 4)}
+
+
+def random_tree(seed, dtype=jnp.float32, shapes=SHAPES):
+    rng = np.random.default_rng(seed)
+
+    def draw(shape):
+        real, imaginary = rng.standard_normal((2, *shape))
+        is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+        return jnp.asarray(real + 1j * imaginary if is_complex else real, dtype)
+
+    return {name: draw(shape) for name, shape in shapes.items()}
+
+
+def random_gradients(steps=3, dtype=jnp.float32, shapes=SHAPES):
+    return [random_tree(seed, dtype, shapes) for seed in range(1, steps + 1)]
+
+
+def make_step(optimizer):
+    def step(params, state, gradients):
+        updates, state = optimizer.update(gradients, state, params)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+def run(optimizer, params, gradient_sequence, state=None):
+    """The parameters and state after a jitted step with each gradient."""
+    step = jax.jit(make_step(optimizer))
+    state = optimizer.init(params) if state is None else state
+    for gradients in gradient_sequence:
+        params, state = step(params, state, gradients)
+    return params, state
+
+
+def first_step(optimizer, gradients):
+    return optimizer.update(gradients, optimizer.init(gradients), gradients)
+
+
+def stack(trees):
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def types(tree):
+    return jax.tree.map(jax.typeof, tree)
+
+
+def assert_close(actual, expected, tolerance=1e-5):
+    actual, expected = jax.device_get((actual, expected))
+    chex.assert_trees_all_close(actual, expected, rtol=tolerance, atol=tolerance / 10)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(actual))

@@ -1,0 +1,48 @@
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+from flax import nnx
+from support import GRANULARITIES, assert_close, first_step, run
+
+from adanorm_optax import adagrad_norm, step_size
+
+GRADIENT = jnp.array([3.0, 4.0])
+
+
+def test_is_found_through_nested_wrappers():
+    inner = optax.inject_hyperparams(adagrad_norm)(2.0)
+    optimizer = optax.MultiSteps(optax.chain(optax.clip(10.0), inner), 2)
+    _, state = run(optimizer, GRADIENT, [GRADIENT] * 2)
+    assert step_size(state, 2.0) == pytest.approx(0.4)
+    assert jax.jit(step_size)(state) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("granularity", GRANULARITIES)
+def test_is_the_factor_that_the_latest_update_used(granularity):
+    schedule = optax.linear_schedule(2.0, 1.0, 4)
+    optimizer = adagrad_norm(schedule, granularity=granularity)
+    updates, state = optimizer.update(GRADIENT, first_step(optimizer, GRADIENT)[1])
+    (size,) = jax.tree.leaves(step_size(state, schedule))
+    assert_close(-size * GRADIENT, updates)
+
+
+def test_unboxes_an_nnx_state():
+    model = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, adagrad_norm(b0=4.0), wrt=nnx.Param)
+    size = step_size(optimizer.opt_state)
+    assert isinstance(size, jax.Array)
+    assert size == pytest.approx(0.25)
+
+
+def test_needs_exactly_one_state():
+    with pytest.raises(ValueError, match="`opt_state` holds no"):
+        step_size(optax.adam(1.0).init(GRADIENT))
+    both = optax.partition({"a": adagrad_norm(), "b": adagrad_norm()}, ["a", "b"])
+    with pytest.raises(ValueError, match=r"holds 2 .*inner_states\['b'\]"):
+        step_size(both.init([GRADIENT] * 2))
+
+
+def test_schedule_needs_a_count():
+    with pytest.raises(ValueError, match="`learning_rate` is a schedule"):
+        step_size(adagrad_norm().init(GRADIENT), lambda count: 1.0)
