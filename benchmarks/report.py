@@ -1,0 +1,39 @@
+"""What every benchmark prints and saves."""
+
+import importlib.metadata
+import json
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def environment() -> dict[str, Any]:
+    """The versions and the device behind a result."""
+    packages = ("adanorm-optax", "jax", "jaxlib", "optax")
+    return {
+        "versions": {name: importlib.metadata.version(name) for name in packages},
+        "python": platform.python_version(),
+        "backend": jax.default_backend(),
+        "device": jax.devices()[0].device_kind,
+        "machine": platform.machine(),
+        "cores": os.cpu_count(),
+    }
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """An aligned Markdown table."""
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def save_json(path: Path, results: Any) -> None:
+    """Writes results with their environment."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    record = {"environment": environment(), "results": results}
+    path.write_text(json.dumps(record, indent=1) + "\n")
