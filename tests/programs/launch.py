@@ -1,0 +1,31 @@
+"""Runs the project's programs as a user would."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+TIME_LIMIT = 300
+
+
+def start(*arguments):
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+    )
+
+
+def finish(process, status=0):
+    try:
+        output, _ = process.communicate(timeout=TIME_LIMIT)
+    finally:
+        process.kill()
+    assert process.returncode == status, output
+    return output
+
+
+def python(*arguments, status=0):
+    return finish(start(*arguments), status)
