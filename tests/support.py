@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adanorm_optax import ScaleByAdaGradNormState
+
 GRANULARITIES = ["global", "leaf", "row", "coordinate"]
 SHAPES = {"bias": (4,), "kernel": (4, 8), "scale": (), "stack": (2, 4, 4)}
 
@@ -54,7 +56,18 @@ def types(tree):
     return jax.tree.map(jax.typeof, tree)
 
 
+def without_compensation(tree):
+    """It holds rounding errors, which depend on the order of the additions."""
+
+    def is_state(node):
+        return isinstance(node, ScaleByAdaGradNormState)
+
+    return jax.tree.map(
+        lambda node: node.b_squared if is_state(node) else node, tree, is_leaf=is_state
+    )
+
+
 def assert_close(actual, expected, tolerance=1e-5):
-    actual, expected = jax.device_get((actual, expected))
+    actual, expected = jax.device_get(without_compensation((actual, expected)))
     chex.assert_trees_all_close(actual, expected, rtol=tolerance, atol=tolerance / 10)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(actual))

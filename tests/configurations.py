@@ -1,0 +1,19 @@
+"""Every configuration that the contract, checkpoint and sharding tests run."""
+
+from functools import partial
+
+from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
+
+EXTRAS = {"momentum": 0.75, "weight_decay": 0.125}
+BASE = partial(adagrad_norm, learning_rate=0.5, b0=0.25)
+
+# The values are exact in 16 bits, to which `inject_hyperparams` may round them.
+CONFIGURATIONS = {
+    "scale": partial(scale_by_adagrad_norm, b0=0.25),
+    "global": BASE,
+    "leaf": partial(BASE, granularity="leaf"),
+    "row": partial(BASE, granularity="row"),
+    "coordinate": partial(BASE, granularity="coordinate"),
+    "global-extras": partial(BASE, **EXTRAS),
+    "row-extras": partial(BASE, granularity="row", **EXTRAS),
+}

@@ -1,0 +1,126 @@
+"""Every configuration under JAX's transformations and modes."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import jax.test_util
+import optax
+import pytest
+from support import (
+    assert_close,
+    make_step,
+    random_gradients,
+    random_tree,
+    run,
+    stack,
+    types,
+)
+
+PARAMS = random_tree(0)
+GRADIENTS = random_gradients()
+
+
+@pytest.mark.parametrize("wide", [False, True], ids=["x32", "x64"])
+def test_one_trace(optimizer, wide):
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def update(gradients, state, params):
+        return optimizer.update(gradients, state, params)
+
+    chex.clear_trace_counter()
+    with jax.enable_x64(wide):
+        params = {"python": 1.5, "single": jnp.ones((2, 3), jnp.float32)}
+        state = first = optimizer.init(params)
+        for _ in range(3):
+            _, state = update(params, state, params)
+        assert types(state) == types(first)
+
+
+@pytest.mark.parametrize(
+    ("param_dtype", "gradient_dtype"),
+    [(jnp.bfloat16, jnp.float32), (jnp.float32, jnp.bfloat16)],
+)
+def test_types_hold_in_scan_and_cond(optimizer, param_dtype, gradient_dtype):
+    params = random_tree(0, param_dtype)
+    gradients = random_gradients(dtype=gradient_dtype)
+
+    def body(state, inputs):
+        take, gradient = inputs
+        updates, state = jax.lax.cond(
+            take,
+            lambda: optimizer.update(gradient, state, params),
+            lambda: (gradient, state),
+        )
+        return state, updates
+
+    inputs = jnp.array([True, False, True]), stack(gradients)
+    actual, _ = jax.lax.scan(body, optimizer.init(params), inputs)
+    expected = optimizer.init(params)
+    for gradient in gradients[::2]:
+        _, expected = jax.jit(optimizer.update)(gradient, expected, params)
+    assert_close(actual, expected)
+
+
+def test_vmap_over_models(optimizer):
+    models = [PARAMS, random_tree(9)]
+    sequences = [GRADIENTS, GRADIENTS[::-1]]
+    batched = jax.vmap(lambda p, g: run(optimizer, p, g))
+    expected = [run(optimizer, *pair) for pair in zip(models, sequences, strict=True)]
+    assert_close(batched(stack(models), stack(sequences)), stack(expected))
+
+
+def test_vmap_over_hyperparameters(factory):
+    numbers = {k: v for k, v in factory.keywords.items() if isinstance(v, float)}
+    settings = [numbers, optax.tree.scale(0.5, numbers)]
+
+    def train(options):
+        return run(factory(**options), PARAMS, GRADIENTS)[0]
+
+    assert_close(jax.vmap(train)(stack(settings)), stack(map(train, settings)))
+
+
+@pytest.mark.usefixtures("x64")
+def test_grad_through_updates_matches_finite_differences(factory):
+    shapes = {"bias": (2,), "kernel": (2, 3)}
+    params = random_tree(0, jnp.float64, shapes)
+    gradients = stack(random_gradients(3, jnp.float64, shapes))
+    numbers = {k: v for k, v in factory.keywords.items() if isinstance(v, float)}
+
+    @jax.jit
+    def train(gradients, options):
+        optimizer = factory(**options)
+        step = make_step(optimizer)
+        start = params, optimizer.init(params)
+        return jax.lax.scan(lambda c, g: (step(*c, g), None), start, gradients)[0][0]
+
+    jax.test_util.check_grads(train, (gradients, numbers), 1, ["rev"], eps=1e-6)
+
+
+def test_donation(optimizer):
+    params = jax.tree.map(jnp.copy, PARAMS)
+    state = first = optimizer.init(params)
+    step = jax.jit(make_step(optimizer), donate_argnums=(0, 1))
+    for gradients in GRADIENTS:
+        params, state = step(params, state, gradients)
+    assert all(leaf.is_deleted() for leaf in jax.tree.leaves(first))
+    assert_close(params, run(optimizer, PARAMS, GRADIENTS)[0])
+
+
+def test_eval_shape(optimizer):
+    abstract = jax.eval_shape(lambda: PARAMS)
+    state = jax.eval_shape(optimizer.init, abstract)
+    result = jax.eval_shape(optimizer.update, abstract, state, abstract)
+    expected = PARAMS, optimizer.init(PARAMS)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result, expected)
+    chex.assert_trees_all_equal(optimizer.init(abstract), expected[1])
+
+
+@pytest.mark.usefixtures("x64")
+def test_mixed_dtypes_under_strict_promotion(optimizer):
+    dtypes = ["float16", "bfloat16", "float32", "float64", "complex64"]
+    params = {dtype: jnp.ones((2, 3), dtype) for dtype in dtypes}
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        state = optimizer.init(params)
+        updates, new_state = jax.jit(optimizer.update)(params, state, params)
+    assert types((updates, new_state)) == types((params, state))
+    assert_close(updates["float32"], updates["complex64"].real)

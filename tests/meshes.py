@@ -1,0 +1,45 @@
+"""Meshes of simulated devices, and what crosses them."""
+
+import re
+
+import jax
+from jax import P
+from jax.sharding import AxisType, NamedSharding
+
+LAYOUTS = {
+    "replicated": {"bias": P(), "kernel": P(), "scale": P(), "stack": P()},
+    "full": {
+        "bias": P(("x", "y")),
+        "kernel": P(None, ("x", "y")),
+        "scale": P(),
+        "stack": P(None, ("x", "y")),
+    },
+    "2d": {
+        "bias": P("y"),
+        "kernel": P("x", "y"),
+        "scale": P(),
+        "stack": P(None, None, "x"),
+    },
+}
+COLLECTIVE = re.compile(
+    r"= (.*?) (all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)"
+    r"(?:-start)?\("
+)
+
+
+def make_mesh(kind=AxisType.Auto, shape=(2, 2)):
+    return jax.make_mesh(shape, ("x", "y"), axis_types=(kind, kind))
+
+
+def shard(tree, mesh, specs):
+    return jax.device_put(tree, jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
+
+
+def collectives(function, *arguments):
+    """Each collective of the compiled program, with the shapes that it carries."""
+    text = jax.jit(function).lower(*arguments).compile().as_text()
+    return [
+        (name, [tuple(map(int, re.findall(r"\d+", s))) for s in shapes])
+        for result, name in COLLECTIVE.findall(text)
+        for shapes in [re.findall(r"\[(.*?)\]", result)]
+    ]
