@@ -1,0 +1,140 @@
+"""Every configuration on sharded arrays, and exported for accelerators."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import orbax.checkpoint as ocp
+import pytest
+from flax import linen, nnx
+from jax import P
+from jax.sharding import AxisType
+from meshes import LAYOUTS, collectives, make_mesh, shard
+from support import (
+    assert_close,
+    make_step,
+    random_gradients,
+    random_tree,
+    run,
+    types,
+)
+
+# A shard of a matrix holds more values than all its row and column sums.
+SHAPES = {"bias": (8,), "kernel": (32, 64), "scale": (), "stack": (2, 32, 32)}
+SMALLEST_SHARD = 32 * 64 // 4
+PARAMS = random_tree(0, shapes=SHAPES)
+GRADIENTS = random_gradients(4, shapes=SHAPES)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    return make_mesh(request.param)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_equals_one_device_and_gathers_nothing(optimizer, mesh, layout):
+    expected = run(optimizer, PARAMS, GRADIENTS)
+    params, *gradients = (shard(t, mesh, LAYOUTS[layout]) for t in (PARAMS, *GRADIENTS))
+    with jax.set_mesh(mesh):
+        state = optimizer.init(params)
+        actual = run(optimizer, params, gradients, state)
+        traffic = collectives(make_step(optimizer), params, state, gradients[0])
+    assert_close(actual, expected)
+    for name, param in params.items():
+        assert actual[0][name].sharding.is_equivalent_to(param.sharding, param.ndim)
+    assert {name for name, _ in traffic} <= {"all-reduce"}
+    assert all(math.prod(s) < SMALLEST_SHARD for _, shapes in traffic for s in shapes)
+    assert layout != "replicated" or not traffic
+
+
+def test_needs_no_mesh_context(optimizer, mesh):
+    def halve(tree):
+        return {**tree, "kernel": tree["kernel"].astype(jnp.float16)}
+
+    trees = [halve(tree) for tree in (PARAMS, *GRADIENTS)]
+    params, *gradients = (shard(tree, mesh, LAYOUTS["2d"]) for tree in trees)
+    expected = run(optimizer, trees[0], trees[1:])
+    assert_close(run(optimizer, params, gradients), expected, 2e-3)
+    traffic = collectives(make_step(optimizer), params, optimizer.init(params), params)
+    assert {name for name, _ in traffic} <= {"all-reduce"}
+
+
+def test_state_types_hold_on_an_explicit_mesh(optimizer):
+    mesh = make_mesh(AxisType.Explicit)
+    params = shard(PARAMS, mesh, {**LAYOUTS["2d"], "kernel": P(None, "y")})
+    abstract = jax.tree.map(
+        lambda p: jax.ShapeDtypeStruct(p.shape, p.dtype, sharding=p.sharding), params
+    )
+    with jax.set_mesh(mesh):
+        state = optimizer.init(params)
+        for other in (
+            optimizer.init(abstract),
+            jax.jit(optimizer.init)(params),
+            optimizer.update(params, state, params)[1],
+            jax.jit(optimizer.update)(params, state, params)[1],
+        ):
+            assert types(other) == types(state)
+
+
+def test_nnx_metadata(optimizer, mesh):
+    def train(kernel_init):
+        model = nnx.Linear(4, 8, kernel_init=kernel_init, rngs=nnx.Rngs(0))
+        trainer = nnx.Optimizer(model, optimizer, wrt=nnx.Param)
+        gradients = jax.tree.map(jnp.cos, nnx.state(model, nnx.Param))
+        for _ in range(2):
+            nnx.jit(nnx.Optimizer.update)(trainer, model, gradients)
+        return model.kernel[...]
+
+    initializer = nnx.initializers.lecun_normal()
+    expected = train(initializer)
+    with jax.set_mesh(mesh):
+        actual = train(nnx.with_partitioning(initializer, ("x", "y")))
+    assert actual.sharding.spec == P("x", "y")
+    assert_close(actual, expected)
+
+
+def test_linen_partition_spec(optimizer):
+    initializer = linen.with_partitioning(linen.initializers.normal(), ("x", "y"))
+
+    def create():
+        model = linen.Dense(8, kernel_init=initializer)
+        params = model.init(jax.random.key(0), jnp.ones((1, 4)))
+        return params, optimizer.init(params)
+
+    expected = make_step(optimizer)(*create(), create()[0])
+    specs = linen.get_partition_spec(jax.eval_shape(create))
+    with jax.set_mesh(make_mesh()):
+        params, state = jax.jit(create, out_shardings=specs)()
+        step = jax.jit(make_step(optimizer), out_shardings=specs)
+        assert_close(step(params, state, params), expected)
+
+
+def test_a_checkpoint_resumes_on_a_mesh_of_another_size(optimizer, tmp_path):
+    def start(shape):
+        with jax.set_mesh(mesh := make_mesh(AxisType.Explicit, shape)):
+            params = shard(PARAMS, mesh, LAYOUTS["2d"])
+            return params, jax.jit(optimizer.init)(params)
+
+    def train(params, state, gradients):
+        shardings = jax.tree.map(lambda p: p.sharding, params)
+        gradients = [jax.device_put(g, shardings) for g in gradients]
+        return run(optimizer, params, gradients, state)
+
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "saved", train(*start((2, 2)), GRADIENTS[:2]))
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "saved", start((1, 2)))
+    assert_close(train(*restored, GRADIENTS[2:]), run(optimizer, PARAMS, GRADIENTS))
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_exports_without_callbacks_doubles_or_cpu_tricks(optimizer, platform):
+    dtypes = ["float32", "bfloat16", "float16"]
+    params = {dtype: jnp.ones((300, 256), dtype) for dtype in dtypes}
+    export = jax.export.export(jax.jit(make_step(optimizer)), platforms=[platform])
+    module = export(params, optimizer.init(params), params).mlir_module()
+    code = re.sub(r"loc\(.*", "", module)
+    assert "rsqrt" in code
+    assert not re.findall("custom_call|f64|optimization_barrier|complex", code)
