@@ -60,6 +60,22 @@ def non_negative_scalar(name: str, value: Any, below: float = math.inf) -> Any:
     return number.real
 
 
+def positive_scalar(name: str, value: Any) -> Any:
+    """As `non_negative_scalar`, but 0 is refused too."""
+    number = non_negative_scalar(name, value)
+    if isinstance(number, float) and number == 0:
+        raise ValueError(f"`{name}` is 0, but must be positive. Pass a larger number.")
+    return number
+
+
+def positive_count(name: str, value: Any) -> int:
+    """Checks a whole number, which may be written as a float such as 1e12."""
+    number = positive_scalar(name, float(value) if type(value) is int else value)
+    if number % 1:
+        raise ValueError(f"`{name}` is {value}, not a count. Pass a whole number.")
+    return int(number)
+
+
 def check_shape(name: str, leaf: Any, shape: tuple[int, ...], why: str) -> None:
     """Raises unless `leaf` has exactly `shape`; `why` completes the message."""
     chex.assert_shape(

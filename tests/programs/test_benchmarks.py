@@ -16,3 +16,12 @@ def test_step_cost(tmp_path):
     assert rows["global"]["state_bytes"] == 8
     assert rows["adam"]["state_bytes"] > 2 * rows["adam"]["parameter_bytes"]
     assert all(row["ratio_to_floor"] > 0 for row in rows.values())
+
+
+def test_paper(tmp_path):
+    python("-m", "benchmarks.paper", "--quick", "--output", tmp_path)
+    tables = results(tmp_path / "results.json")
+    assert {path.stem for path in tmp_path.glob("*.png")} == set(tables)
+    # Bad times and the growth lemmas, then the theorem.
+    for _, observed, bound, *_ in tables["bad_times"][1:] + tables["bounds"][1:]:
+        assert float(observed) <= float(bound)

@@ -1,0 +1,1 @@
+"""The paper's claims, put to experiment: `python -m benchmarks.paper`."""
