@@ -1,0 +1,50 @@
+"""How the validation loss of `adagrad_norm` depends on η, b0 and granularity.
+
+One seed, with warm-up and linear decay. It resumes where it was stopped.
+"""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import optax
+
+from adanorm_optax import adagrad_norm
+from benchmarks import report
+from benchmarks.training.runs import Runs
+from benchmarks.training.tasks import TASKS
+
+GUESSES = {"global": 3.0, "leaf": 1.0, "row": 0.3, "coordinate": 0.1, "AdamW": 0.01}
+B0_VALUES = (1e-8, 1e-2, 1.0, 10.0, 100.0)
+FACTORIES = {
+    **{name: partial(adagrad_norm, granularity=name) for name in GUESSES},
+    **{f"b0={b0:g}": partial(adagrad_norm, b0=b0) for b0 in B0_VALUES},
+    "AdamW": optax.adamw,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = ["mlp", "deep", "embeddings", "transformer"]
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=default)
+    parser.add_argument("--quick", action="store_true", help="a few steps a run")
+    parser.add_argument("--runs", type=Path, default=Path("out/choosing.jsonl"))
+    args = parser.parse_args()
+
+    runs, rate_rows, b0_rows = Runs(args.runs, FACTORIES, args.quick), [], []
+    for task in args.tasks:
+        rates = {}
+        for name, guess in GUESSES.items():
+            rate = rates[name] = runs.sweep(task, name, guess, [0])[0]
+            losses = (runs.mean(task, name, rate * k, [0]) for k in (0.1, 1, 10))
+            rate_rows.append([task, name, f"{rate:.2g}", *map("{:.3f}".format, losses)])
+        losses = (runs.mean(task, f"b0={b:g}", rates["global"], [0]) for b in B0_VALUES)
+        b0_rows.append([task, *map("{:.3f}".format, losses)])
+    runs.progress.close()
+    header = ["task", "optimizer", "best η", "loss at η/10", "at η", "at 10η"]
+    print(report.table(header, rate_rows), end="\n\n")
+    print(report.table(["task", *(f"b0={b0:g}" for b0 in B0_VALUES)], b0_rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Training quality on real data: `python -m benchmarks.training`."""

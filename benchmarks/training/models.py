@@ -1,0 +1,62 @@
+"""Small models, with Flax's default initial values unless said otherwise."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from flax import linen as nn
+
+
+class MLP(nn.Module):
+    widths: tuple[int, ...]
+    activation: Callable = nn.relu
+    kernel_init: Callable = nn.initializers.lecun_normal()
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for width in self.widths[:-1]:
+            x = self.activation(nn.Dense(width, kernel_init=self.kernel_init)(x))
+        return nn.Dense(self.widths[-1])(x)
+
+
+class ConvNet(nn.Module):
+    @nn.compact
+    def __call__(self, pixels: jax.Array) -> jax.Array:
+        x = pixels.reshape(-1, 28, 28, 1)
+        for channels in (8, 16):
+            x = nn.relu(nn.Conv(channels, (3, 3), strides=2)(x))
+        return MLP((64, 10))(x.reshape(len(x), -1))
+
+
+class Transformer(nn.Module):
+    symbols: int
+    width: int = 64
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        positions = jnp.arange(tokens.shape[1])
+        x = nn.Embed(self.symbols, self.width)(tokens)
+        x += nn.Embed(len(positions), self.width)(positions)
+        causal = nn.make_causal_mask(tokens)
+        for _ in range(2):
+            x += nn.MultiHeadAttention(2)(nn.LayerNorm()(x), mask=causal)
+            x += MLP((4 * self.width, self.width))(nn.LayerNorm()(x))
+        return nn.Dense(self.symbols)(nn.LayerNorm()(x))
+
+
+class Recurrent(nn.Module):
+    symbols: int
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        states = nn.RNN(nn.GRUCell(64))(nn.Embed(self.symbols, 32)(tokens))
+        return nn.Dense(self.symbols)(states)
+
+
+class BagOfWords(nn.Module):
+    words: int
+    classes: int
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        return nn.Dense(self.classes)(nn.Embed(self.words, 32)(tokens).mean(1))

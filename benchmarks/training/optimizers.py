@@ -1,0 +1,18 @@
+"""The contestants. Each factory takes a schedule."""
+
+from functools import partial
+
+import optax
+
+from adanorm_optax import adagrad_norm
+
+# Each with the rate at which its sweep starts.
+SWEPT = {"AdamW": 1e-2, "Adafactor": 3e-2, "SGD": 1e-1, "adagrad_norm": 3.0}
+FACTORIES = {
+    "AdamW": optax.adamw,
+    "Adafactor": optax.adafactor,
+    "SGD": partial(optax.sgd, momentum=0.9),
+    "adagrad_norm": adagrad_norm,
+    "Prodigy": optax.contrib.prodigy,
+    "DoG": optax.contrib.dog,
+}
