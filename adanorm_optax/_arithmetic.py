@@ -53,6 +53,11 @@ def widen(x: jax.Array) -> jax.Array:
     return x.astype(working_dtype(x))
 
 
+def wide_zeros(tree: Any) -> Any:
+    """Zeros like a tree's leaves, in their working dtypes."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, working_dtype(leaf)), tree)
+
+
 def squared_magnitude(x: jax.Array) -> jax.Array:
     """|x|², real and in float32 at least."""
     if jnp.iscomplexobj(x):
@@ -68,6 +73,21 @@ def sum_of_squares(x: jax.Array, axes: tuple[int, ...] | None = None) -> jax.Arr
         return plain(x)
     on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
     return lax.platform_dependent(x, cpu=on_cpu, default=plain)
+
+
+def scaled_sum_of_squares(
+    x: jax.Array, factor: jax.Array, axes: tuple[int, ...]
+) -> jax.Array:
+    """Σ|factor · x|² over `axes`, which it keeps with length 1."""
+
+    def plain(x: jax.Array, factor: jax.Array) -> jax.Array:
+        return _plain_sum_of_squares(widen(x) * factor, axes)
+
+    def on_cpu(*operands: jax.Array) -> jax.Array:
+        # Otherwise this product is stored, to be shared with a later pass.
+        return plain(*lax.optimization_barrier(operands))
+
+    return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
 
 
 def _plain_sum_of_squares(x: jax.Array, axes: tuple[int, ...] | None) -> jax.Array:
@@ -116,6 +136,17 @@ def accumulate(total: Any, compensation: Any, terms: Any) -> tuple[Any, Any]:
     new_total = jax.tree.map(jnp.add, total, owed)
     lost = jax.tree.map(lambda x, new, old: x - (new - old), owed, new_total, total)
     return new_total, lost
+
+
+def blend(average: jax.Array, new: jax.Array, share: Any) -> jax.Array:
+    """A moving average in which `new` has this share."""
+    return (1 - share) * average + share * new
+
+
+def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient, but 0 where there is nothing to divide by."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
 @jax.jit

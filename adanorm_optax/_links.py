@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from adanorm_optax import _checks
-from adanorm_optax._arithmetic import widen, working_dtype
+from adanorm_optax._arithmetic import wide_zeros, widen
 
 
 def chain(*links: optax.GradientTransformation) -> optax.GradientTransformation:
@@ -36,9 +36,7 @@ def average(momentum: jax.typing.ArrayLike | None) -> optax.GradientTransformati
     inner = optax.ema(decay, debias=False)
 
     def init(params: Any) -> Any:
-        return inner.init(
-            jax.tree.map(lambda p: jnp.zeros_like(p, working_dtype(p)), params)
-        )
+        return inner.init(wide_zeros(params))
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         _checks.check_match(updates, state.ema, "state.ema", _checks.STATE_REMEDY)
@@ -94,6 +92,12 @@ def checked_rate(name: str, rate: optax.ScalarOrSchedule) -> Any:
     if callable(rate):
         return lambda count: _checks.non_negative_scalar(name, rate(count))
     return _checks.non_negative_scalar(name, rate)
+
+
+def as_schedule(name: str, rate: optax.ScalarOrSchedule) -> optax.Schedule:
+    """A checked schedule, which is constant if `rate` is a scalar."""
+    checked = checked_rate(name, rate)
+    return checked if callable(checked) else optax.constant_schedule(checked)
 
 
 def _check_mask(mask: Any, updates: Any) -> None:

@@ -8,6 +8,7 @@ import optax
 
 from adanorm_optax import _checks
 from adanorm_optax._arithmetic import inverse_root
+from adanorm_optax._auto import AutoAdaGradNormState
 from adanorm_optax._transform import ScaleByAdaGradNormState
 
 
@@ -24,7 +25,8 @@ def step_size(
 
     Returns:
         A scalar for "global", and otherwise the layout of `b_squared`. It is 0
-        where the sum is still 0, and NaN where the sum has overflowed.
+        where the sum is still 0, and NaN where the sum has overflowed. For
+        `auto_adagrad_norm` it is a scalar that compares with Adam's learning rate.
 
     Example:
         >>> from adanorm_optax import adagrad_norm
@@ -36,11 +38,14 @@ def step_size(
     """
     path, state = _find_only_state(opt_state)
     if callable(learning_rate):
-        learning_rate = learning_rate(_latest_count(opt_state, path))
+        learning_rate = learning_rate(_latest_count(opt_state, path, state))
     rate = _checks.non_negative_scalar("learning_rate", learning_rate)
+    # `nnx.Optimizer` boxes every array of the state; `leaves` opens the boxes.
+    if isinstance(state, AutoAdaGradNormState):
+        (step,) = jax.tree.leaves(state.step)
+        return jnp.asarray(rate, step.dtype) * step
     sums = state.b_squared
     if state.compensation is not None:
-        # `nnx.Optimizer` boxes every array of the state.
         leaves = jax.tree.leaves(sums)
         sums = tuple(leaves) if isinstance(sums, tuple | list) else leaves[0]
     return jax.tree.map(lambda x: jnp.asarray(rate, x.dtype) * inverse_root(x), sums)
@@ -52,7 +57,7 @@ def _find(tree: Any, kind: Any) -> list[tuple[jax.tree_util.KeyPath, Any]]:
 
 
 def _find_only_state(opt_state: Any) -> tuple[jax.tree_util.KeyPath, Any]:
-    found = _find(opt_state, ScaleByAdaGradNormState)
+    found = _find(opt_state, ScaleByAdaGradNormState | AutoAdaGradNormState)
     if not found:
         raise ValueError(
             "`opt_state` holds no AdaGrad-Norm state. Pass the state that `init` or "
@@ -67,10 +72,13 @@ def _find_only_state(opt_state: Any) -> tuple[jax.tree_util.KeyPath, Any]:
     return found[0]
 
 
-def _latest_count(opt_state: Any, path: jax.tree_util.KeyPath) -> jax.Array:
-    for other, state in _find(opt_state, optax.ScaleByScheduleState):
+def _latest_count(opt_state: Any, path: jax.tree_util.KeyPath, state: Any) -> jax.Array:
+    counters = _find(opt_state, optax.ScaleByScheduleState)
+    if isinstance(state, AutoAdaGradNormState):
+        counters = [(path, state)]
+    for other, counter in counters:
         if other[:-1] == path[:-1]:
-            return jnp.maximum(jax.tree.leaves(state.count)[0] - 1, 0)
+            return jnp.maximum(jax.tree.leaves(counter.count)[0] - 1, 0)
     raise ValueError(
         "`learning_rate` is a schedule, but `opt_state` does not count its steps. "
         "Pass the current rate, such as `opt_state.hyperparams['learning_rate']`."

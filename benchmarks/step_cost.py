@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adanorm_optax import adagrad_norm
+from adanorm_optax import adagrad_norm, auto_adagrad_norm
 from benchmarks import report
 
 Shapes = list[tuple[int, ...]]
@@ -30,6 +30,8 @@ OPTIMIZERS = {
     "leaf": adagrad_norm(0.1, granularity="leaf"),
     "row": adagrad_norm(0.1, granularity="row"),
     "coordinate": adagrad_norm(0.1, granularity="coordinate"),
+    "auto": auto_adagrad_norm(),
+    "auto-momentum": auto_adagrad_norm(momentum=0.9),
     "adagrad": optax.adagrad(1e-3, eps=EPSILON),
     "adam": optax.adam(1e-3, eps=EPSILON),
     "adafactor": optax.adafactor(1e-3, eps=EPSILON),

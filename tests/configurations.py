@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
+from adanorm_optax import adagrad_norm, auto_adagrad_norm, scale_by_adagrad_norm
 
 EXTRAS = {"momentum": 0.75, "weight_decay": 0.125}
 BASE = partial(adagrad_norm, learning_rate=0.5, b0=0.25)
@@ -16,4 +16,6 @@ CONFIGURATIONS = {
     "coordinate": partial(BASE, granularity="coordinate"),
     "global-extras": partial(BASE, **EXTRAS),
     "row-extras": partial(BASE, granularity="row", **EXTRAS),
+    "auto": partial(auto_adagrad_norm, learning_rate=0.5),
+    "auto-extras": partial(auto_adagrad_norm, learning_rate=0.5, **EXTRAS),
 }

@@ -99,7 +99,7 @@ def test_grad_through_updates_matches_finite_differences(factory):
 def test_donation(optimizer):
     params = jax.tree.map(jnp.copy, PARAMS)
     state = first = optimizer.init(params)
-    step = jax.jit(make_step(optimizer), donate_argnums=(0, 1))
+    step = jax.jit(make_step(optimizer), donate_argnums=(0, 1), keep_unused=True)
     for gradients in GRADIENTS:
         params, state = step(params, state, gradients)
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(first))
@@ -112,7 +112,8 @@ def test_eval_shape(optimizer):
     result = jax.eval_shape(optimizer.update, abstract, state, abstract)
     expected = PARAMS, optimizer.init(PARAMS)
     chex.assert_trees_all_equal_shapes_and_dtypes(result, expected)
-    chex.assert_trees_all_equal(optimizer.init(abstract), expected[1])
+    zeros = optax.tree.zeros_like(PARAMS)
+    chex.assert_trees_all_equal(optimizer.init(abstract), optimizer.init(zeros))
 
 
 @pytest.mark.usefixtures("x64")
