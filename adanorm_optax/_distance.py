@@ -14,10 +14,10 @@ from jax import lax
 from adanorm_optax._arithmetic import blend, ratio
 
 # Distances and steps, in units of a typical initial weight.
-FIRST_DISTANCE, LARGEST_DISTANCE = 1e-4, 1e15
-USUAL_STEP, USUAL_STEP_HORIZON = 0.07, 2000
+FIRST_DISTANCE, LARGEST_DISTANCE = 1e-5, 1e15
+USUAL_STEP, USUAL_STEP_HORIZON = 0.06, 2000
 # The limits of a step, in units of the distance.
-SHORTEST_STEP, LONGEST_STEP = 0.25, 6.0
+SHORTEST_STEP, LONGEST_STEP = 0.25, 5.0
 MOMENT_DECAY, PATH_DECAY, COHERENCE_DECAY = 0.999, 0.9995, 0.98
 
 

@@ -6,6 +6,7 @@ The first run downloads the model (350 MB) from Hugging Face.
 import argparse
 import codecs
 import functools
+import re
 import resource
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import linen as nn
+from flax import serialization
 from flax.traverse_util import unflatten_dict
 from huggingface_hub import hf_hub_download
 from safetensors import safe_open
@@ -27,7 +29,7 @@ import adanorm_optax
 
 MODEL = "distilbert/distilgpt2"
 WORDS, POSITIONS, WIDTH, HEADS, LAYERS = 50257, 1024, 768, 12, 6
-HELD_OUT_WINDOWS = 16
+MOST_HELD_OUT_WINDOWS = 16
 
 LayerNorm = functools.partial(nn.LayerNorm, epsilon=1e-5)
 
@@ -54,8 +56,8 @@ class GPT2(nn.Module):
         return words.attend(LayerNorm(name="ln_f")(x))
 
 
-def load_pretrained() -> tuple[Any, CompiledTokenizer]:
-    """The published weights, under Flax's names, and the tokenizer."""
+def load_pretrained() -> Any:
+    """The published weights, under Flax's names."""
     params = {}
     with safe_open(hf_hub_download(MODEL, "model.safetensors"), "numpy") as file:
         for key in file.keys():  # noqa: SIM118 (it is not a dict)
@@ -66,8 +68,11 @@ def load_pretrained() -> tuple[Any, CompiledTokenizer]:
                 kind = {"w": "embedding", "l": "scale", "c": "kernel"}[path[-1][0]]
             modules = filter(None, ("_".join(path[:2]), "_".join(path[2:])))
             params["params", *modules, kind] = jnp.asarray(file.get_tensor(key))
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-    return unflatten_dict(params), tokenizer.compile()
+    return unflatten_dict(params)
+
+
+def load_tokenizer() -> CompiledTokenizer:
+    return Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")).compile()
 
 
 def loss_fn(params: Any, batch: Any) -> jax.Array:
@@ -79,3 +84,124 @@ def default_text() -> str:
     """The language reference that ships with Python, each paragraph once."""
     paragraphs = (p for topic in topics.values() for p in topic.split("\n\n"))
     return "\n\n".join(dict.fromkeys(paragraphs))
+
+
+def read_text(path: Path) -> str:
+    """UTF-8 or UTF-16, with or without a byte-order mark, and any line endings."""
+    data, encoding = path.read_bytes(), "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data:  # In UTF-16, one byte of every space is zero.
+        little_endian = data[1::2].count(0) > data[::2].count(0)
+        encoding = "utf-16-le" if little_endian else "utf-16-be"
+    remedy = "Save it as plain text in UTF-8."
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"{path} is neither UTF-8 nor UTF-16 (see byte {error.start}). {remedy}"
+        ) from error
+    if re.search(r"[\x00-\x06]", text):
+        raise ValueError(f"{path} holds binary data or UTF-32. {remedy}")
+    if not text.strip():
+        raise ValueError(f"{path} is empty. Pass a file with some text in it.")
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def split_windows(tokens: list[int], length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Training and held-out windows. The text's last tenth is held out."""
+    length = min(length, len(tokens) // 10 - 1)  # A short text gets short windows.
+    if length < 1:
+        raise ValueError(f"it has only {len(tokens)} tokens. Pass a longer text.")
+    training, held_out = (
+        np.lib.stride_tricks.sliding_window_view(part, length + 1)
+        for part in np.split(np.array(tokens), [len(tokens) * 9 // 10])
+    )
+    stride = max(length, -(-len(held_out) // MOST_HELD_OUT_WINDOWS))
+    return training, held_out[::stride]
+
+
+def held_out_loss(params: Any, windows: np.ndarray) -> float:
+    evaluate = jax.jit(loss_fn)
+    return np.mean([evaluate(params, (w[None, :-1], w[None, 1:])) for w in windows])
+
+
+def train(params: Any, windows: np.ndarray, args: argparse.Namespace) -> Any:
+    warm_up = args.steps // 10
+    schedule = optax.join_schedules(
+        [
+            optax.linear_schedule(1 / (warm_up + 1), 1.0, warm_up),
+            optax.linear_schedule(1.0, 0.0, args.steps - warm_up),
+        ],
+        [warm_up],
+    )
+    optimizer = adanorm_optax.auto_adagrad_norm(schedule)
+    if args.adamw is not None:
+        optimizer = optax.adamw(lambda count: args.adamw * schedule(count))
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(params: Any, state: Any, batch: jax.Array) -> tuple[Any, Any, jax.Array]:
+        pair = batch[:, :-1], batch[:, 1:]
+        loss, gradients = jax.value_and_grad(loss_fn)(params, pair)
+        updates, state = optimizer.update(gradients, state, params)
+        return optax.apply_updates(params, updates), state, loss
+
+    state, rng = jax.jit(optimizer.init)(params), np.random.default_rng(args.seed)
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+    print(f"Optimizer state: {size / 1e6:.1f} MB")
+    for _ in (progress := trange(args.steps, desc="training")):
+        batch = windows[rng.integers(len(windows), size=args.batch_size)]
+        params, state, loss = step(params, state, batch)
+        progress.set_postfix(loss=f"{loss:.3f}", refresh=False)
+    return params
+
+
+def peak_bytes() -> int:
+    """The accelerator's peak if there is one, or else this process's."""
+    if stats := jax.local_devices()[0].memory_stats():
+        return stats["peak_bytes_in_use"]
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("text", nargs="?", type=Path, help="UTF-8 or UTF-16 (default: Python's manual)")
+    add("--steps", type=int, default=60, help="training steps (default: 60)")
+    add("--batch-size", type=int, default=2, help="windows a step (default: 2)")
+    add("--length", type=int, default=64, help="tokens a window (default: 64)")
+    add("--seed", type=int, default=0, help="for the batches (default: 0)")
+    add("--adamw", type=float, metavar="RATE", help="use AdamW instead, to compare")
+    add("--save", type=Path, metavar="FILE", help="write the weights as Flax msgpack")
+    return parser
+
+
+def main() -> None:
+    args = (parser := make_parser()).parse_args()
+    if min(args.steps, args.batch_size, args.length, args.seed + 1) < 1:
+        parser.error("--seed must be at least 0, and the other counts at least 1")
+    if args.length > POSITIONS:
+        parser.error(f"--length must be at most {POSITIONS}, the model's context")
+    if args.adamw is not None and not 0 < args.adamw < np.inf:
+        parser.error("--adamw must be a positive number, such as 1e-4")
+    if args.save and (args.save.exists() or not args.save.parent.is_dir()):
+        parser.error("--save must name a new file in a directory that exists")
+    try:
+        text = read_text(args.text) if args.text else default_text()
+        tokens = load_tokenizer().encode(text).ids
+        training, held_out = split_windows(tokens, args.length)
+    except (FileNotFoundError, IsADirectoryError, PermissionError, ValueError) as error:
+        parser.error(f"cannot train on the text: {error}")
+
+    params = load_pretrained()
+    print(f"Held-out loss before: {held_out_loss(params, held_out):.3f}")
+    params = train(params, training, args)
+    print(f"Held-out loss after: {held_out_loss(params, held_out):.3f}")
+    print(f"Peak memory: {peak_bytes() / 1e9:.2f} GB")
+    if args.save:
+        args.save.write_bytes(serialization.to_bytes(params))
+
+
+if __name__ == "__main__":
+    main()

@@ -4,7 +4,7 @@ from functools import partial
 
 import optax
 
-from adanorm_optax import adagrad_norm
+from adanorm_optax import adagrad_norm, auto_adagrad_norm
 
 # Each with the rate at which its sweep starts.
 SWEPT = {"AdamW": 1e-2, "Adafactor": 3e-2, "SGD": 1e-1, "adagrad_norm": 3.0}
@@ -15,4 +15,6 @@ FACTORIES = {
     "adagrad_norm": adagrad_norm,
     "Prodigy": optax.contrib.prodigy,
     "DoG": optax.contrib.dog,
+    "auto": auto_adagrad_norm,
+    "auto, momentum": partial(auto_adagrad_norm, momentum=0.9),
 }

@@ -147,7 +147,7 @@ def embeddings() -> Task:
 
 
 def distilgpt2() -> Task:
-    params, tokenizer = finetune_gpt2.load_pretrained()
+    params, tokenizer = finetune_gpt2.load_pretrained(), finetune_gpt2.load_tokenizer()
     tokens = np.array(tokenizer.encode(finetune_gpt2.default_text()).ids)
     data = next_token(tokens, 64, most=24)
     return Task(lambda _: params, finetune_gpt2.loss_fn, *data, 60, 2)
