@@ -66,42 +66,37 @@ def squared_magnitude(x: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="axes")
-def sum_of_squares(x: jax.Array, axes: tuple[int, ...] | None = None) -> jax.Array:
-    """Σ|x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
-    plain = functools.partial(_plain_sum_of_squares, axes=axes)
-    if x.dtype.itemsize != 2 or axes == ():
-        return plain(x)
-    on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
-    return lax.platform_dependent(x, cpu=on_cpu, default=plain)
-
-
-def scaled_sum_of_squares(
-    x: jax.Array, factor: jax.Array, axes: tuple[int, ...]
+def sum_of_squares(
+    x: jax.Array, axes: tuple[int, ...] | None = None, factor: jax.Array | None = None
 ) -> jax.Array:
-    """Σ|factor · x|² over `axes`, which it keeps with length 1."""
-
-    def plain(x: jax.Array, factor: jax.Array) -> jax.Array:
-        return _plain_sum_of_squares(widen(x) * factor, axes)
-
-    def on_cpu(*operands: jax.Array) -> jax.Array:
-        # Otherwise this product is stored, to be shared with a later pass.
-        return plain(*lax.optimization_barrier(operands))
-
+    """Σ|factor · x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
+    plain = functools.partial(_plain_sum_of_squares, axes=axes)
+    if (x.dtype.itemsize != 2 and factor is None) or axes == ():
+        return plain(x, factor)
+    on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
     return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
 
 
-def _plain_sum_of_squares(x: jax.Array, axes: tuple[int, ...] | None) -> jax.Array:
-    return jnp.sum(squared_magnitude(x), axes, keepdims=axes is not None)
+def _times(x: jax.Array, factor: jax.Array | None) -> jax.Array:
+    return x if factor is None else widen(x) * factor
+
+
+def _plain_sum_of_squares(
+    x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...] | None
+) -> jax.Array:
+    squares = squared_magnitude(_times(x, factor))
+    return jnp.sum(squares, axes, keepdims=axes is not None)
 
 
 def _sum_of_squares_without_copy(
-    x: jax.Array, axes: tuple[int, ...] | None
+    x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...] | None
 ) -> jax.Array:
-    """Stops XLA's CPU backend from writing a float32 copy of a 16-bit array."""
-    # Otherwise this pass and the scaling pass share one stored conversion.
-    x = lax.optimization_barrier(x)
+    """Stops XLA's CPU backend from storing a widened or scaled copy of `x`."""
+    # Otherwise this pass and the scaling pass share one stored copy.
+    x, factor = lax.optimization_barrier((x, factor))
     if x.dtype != jnp.float16 or may_be_sharded(x) or x.size < _BLOCK_SIZE:
-        return _plain_sum_of_squares(x, axes)
+        return _plain_sum_of_squares(x, factor, axes)
+    x = _times(x, factor)
     # The kernel for real sums cannot read float16. It does not take complex
     # sums, so those stay in a loop that converts as it reads.
     kept = [] if axes is None else [a for a in range(x.ndim) if a not in axes]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adanorm_optax import _arithmetic, _checks, _factored, _mesh
-from adanorm_optax._arithmetic import blend, squared_magnitude
+from adanorm_optax._arithmetic import blend, squared_magnitude, widen
 from adanorm_optax._distance import Evidence
 from adanorm_optax._grouping import trainable_leaves
 from adanorm_optax._sampling import sample
@@ -100,20 +100,24 @@ def update_leaf(
 ) -> tuple[jax.Array, LeafState, jax.Array | None, jax.Array]:
     """The direction to descend, the new state and momentum, and stacked evidence."""
     shared = optax.tree.cast(shared, state.scale.dtype)
-    direction, moments = _factored.normalize(
+    row_factor, column_factor, moments = _factored.scaling_factors(
         gradient, state.moments, shared.moment_share
     )
-    sampled_gradient = _arithmetic.widen(sample(gradient))
-    sampled_direction = sample(direction)
+    direction = widen(gradient) * row_factor * column_factor
+    # Sampling `direction` would fetch the gradient's scattered values again.
+    sampled_gradient = widen(sample(gradient))
+    column_factor = sample(jnp.broadcast_to(column_factor, gradient.shape))
+    sampled_direction = moved = sampled_gradient * row_factor * column_factor
 
     own_average = state.average
     if moments.columns is None:
         shared = shared._replace(momentum=jnp.maximum(shared.momentum, VECTOR_MOMENTUM))
     if average is not None:
         direction, average = _add_momentum(direction, average, shared)
+        moved = sample(direction)
     elif own_average is not None:
         direction, own_average = _add_momentum(direction, own_average, shared)
-    direction *= state.scale
+        moved = direction
 
     mean_gradient = blend(state.mean_gradient, sampled_gradient, shared.path_share)
     terms = Evidence(
@@ -124,15 +128,16 @@ def update_leaf(
         last_energy=squared_magnitude(state.last_direction),
     )
     # Each sampled value stands for its whole row.
-    sums = jnp.stack(terms, -1).sum(range(gradient.ndim))
+    length = float(_factored.row_length(gradient.shape))
+    sums = length * jnp.stack(terms, -1).sum(range(gradient.ndim))
     state = state._replace(
         moments=moments,
-        displacement=state.displacement + shared.step_size * sample(direction),
+        displacement=state.displacement + shared.step_size * state.scale * moved,
         mean_gradient=mean_gradient,
         last_direction=sampled_direction,
         average=own_average,
     )
-    return direction, state, average, _factored.row_length(gradient.shape) * sums
+    return state.scale * direction, state, average, sums
 
 
 def _add_momentum(

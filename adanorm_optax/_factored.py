@@ -51,27 +51,26 @@ def zero_moments(param: jax.Array) -> Moments:
     return Moments(rows, reduced_zeros(param, column_axes(param.shape)))
 
 
-def normalize(
+def scaling_factors(
     gradient: jax.Array, moments: Moments, share: jax.Array
-) -> tuple[jax.Array, Moments]:
-    """A direction with values of about 1, and the moments with this gradient in.
+) -> tuple[jax.Array, jax.Array, Moments]:
+    """Row and column factors that bring the gradient's values to about 1.
 
-    It makes up `share` of each of them.
+    Also the new moments, of which this gradient makes up `share`.
     """
     shape, length = gradient.shape, row_length(gradient.shape)
     row_squares = _arithmetic.sum_of_squares(gradient, row_axes(shape)) / length
     rows = blend(moments.rows, row_squares, share)
     row_factor = inverse_root(rows)
 
-    sums = _arithmetic.scaled_sum_of_squares(gradient, row_factor, column_axes(shape))
+    sums = _arithmetic.sum_of_squares(gradient, column_axes(shape), row_factor)
     column_squares = sums / float(max(gradient.size // length, 1))
     columns, column_factor = None, jnp.ones_like(column_squares)
     if moments.columns is not None:
         columns = blend(moments.columns, column_squares, share)
         column_factor = inverse_root(columns)
 
-    # The direction's own mean square, without another pass over the gradient.
+    # The scaled gradient's mean square, without another pass over the gradient.
     mean_square = jnp.mean(column_squares * column_factor * column_factor)
     column_factor *= lax.rsqrt(jnp.maximum(mean_square / LARGEST_RMS**2, 1))
-    direction = _arithmetic.widen(gradient) * row_factor * column_factor
-    return direction, Moments(rows, columns)
+    return row_factor, column_factor, Moments(rows, columns)

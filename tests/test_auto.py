@@ -115,7 +115,9 @@ def test_a_spike_moves_no_further_than_the_limit():
     optimizer, quiet = auto_adagrad_norm(), random_tree(0)["kernel"]
     _, state = run(optimizer, quiet, [quiet, -quiet] * 20)
     updates, state = optimizer.update(1e6 * quiet, state)
-    assert jnp.sqrt(jnp.mean(updates**2)) == pytest.approx(1.5 * float(step_size(state)))
+    assert jnp.sqrt(jnp.mean(updates**2)) == pytest.approx(
+        1.5 * float(step_size(state))
+    )
 
 
 def test_zero_gradients_have_a_finite_derivative():
