@@ -16,7 +16,7 @@ from support import (
     run,
 )
 
-from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
+from adanorm_optax import adagrad_norm, scale_by_adagrad_norm, step_size
 
 TOLERANCE = {
     "float16": 1e-3,
@@ -130,6 +130,14 @@ def test_state_size_does_not_depend_on_the_model():
     for shapes in ({"a": ()}, {"a": (100, 100), "b": (7,)}):
         state = adagrad_norm().init(random_tree(0, shapes=shapes))
         assert sum(leaf.nbytes for leaf in jax.tree.leaves(state)) == 8
+
+
+def test_frozen_and_empty_groups_stay_out_of_the_sum():
+    groups = {"on": adagrad_norm(), "off": optax.set_to_zero(), "empty": adagrad_norm()}
+    optimizer, gradients = optax.partition(groups, ["on", "off"]), [3.0, 4.0]
+    updates, state = optimizer.update(gradients, optimizer.init(gradients))
+    assert updates == [pytest.approx(-1), 0]
+    assert step_size(state.inner_states["on"]) == pytest.approx(1 / 3)
 
 
 def test_coordinate_is_optax_adagrad():

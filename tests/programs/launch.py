@@ -1,5 +1,6 @@
 """Runs the project's programs as a user would."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -29,3 +30,7 @@ def finish(process, status=0):
 
 def python(*arguments, status=0):
     return finish(start(*arguments), status)
+
+
+def number_after(label, output):
+    return float(re.search(rf"{label}:? ([\d.]+)", output)[1])

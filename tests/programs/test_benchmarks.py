@@ -1,6 +1,10 @@
 import json
 
+import jax
+import pytest
 from launch import python
+
+from benchmarks.training.tasks import TASKS
 
 
 def results(path):
@@ -25,3 +29,33 @@ def test_paper(tmp_path):
     # Bad times and the growth lemmas, then the theorem.
     for _, observed, bound, *_ in tables["bad_times"][1:] + tables["bounds"][1:]:
         assert float(observed) <= float(bound)
+
+
+def test_training_resumes(tmp_path):
+    command = "-m", "benchmarks.training", "--quick", "--output", tmp_path
+    python(*command)
+    first, log = results(tmp_path / "results.json"), tmp_path / "runs.jsonl"
+    assert first["diabetes"]["auto"]["loss"] < first["diabetes"]["DoG"]["loss"]
+    assert (tmp_path / "quality.png").read_bytes().startswith(b"\x89PNG")
+
+    runs = log.read_text().count("}")
+    log.write_text(log.read_text()[:-5])  # As a kill would leave it.
+    python(*command)
+    assert log.read_text().count("}") == runs
+    assert results(tmp_path / "results.json") == first
+
+
+def test_choosing(tmp_path):
+    options = "--quick", "--tasks=diabetes", "--runs", tmp_path / "runs.jsonl"
+    output = python("-m", "benchmarks.choosing", *options)
+    row = next(line for line in output.splitlines() if "| global" in line)
+    lower, best, higher = map(float, row.split("|")[-4:-1])
+    assert best <= min(lower, higher)
+
+
+@pytest.mark.parametrize("name", [name for name in TASKS if name != "distilgpt2"])
+def test_a_task_has_a_scalar_loss(name):
+    task = TASKS[name]()
+    params = jax.eval_shape(task.init, jax.random.key(0))
+    assert jax.eval_shape(task.loss, params, task.validation).shape == ()
+    assert len(task.training[0]) > len(task.validation[0]) > 50

@@ -3,11 +3,7 @@ import signal
 import socket
 
 import pytest
-from launch import finish, python, start
-
-
-def number_after(label, output):
-    return float(re.search(rf"{label}:? ([\d.]+)", output)[1])
+from launch import finish, number_after, python, start
 
 
 def test_mnist(tmp_path):
