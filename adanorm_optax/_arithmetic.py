@@ -133,7 +133,7 @@ def accumulate(total: Any, compensation: Any, terms: Any) -> tuple[Any, Any]:
     return new_total, lost
 
 
-def blend(average: jax.Array, new: jax.Array, share: Any) -> jax.Array:
+def blend(average: Any, new: Any, share: Any) -> jax.Array:
     """A moving average in which `new` has this share."""
     return (1 - share) * average + share * new
 

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax import _arithmetic, _checks, _factored, _mesh
+from adanorm_optax import _arithmetic, _checks, _factored, _mesh, _sampling
 from adanorm_optax._arithmetic import blend, squared_magnitude, widen
 from adanorm_optax._distance import Evidence
 from adanorm_optax._grouping import trainable_leaves
-from adanorm_optax._sampling import sample
 
 # Vectors are small, so they get momentum even when matrices do not.
 VECTOR_MOMENTUM = 0.8
@@ -21,10 +20,11 @@ UNIT_OF_ZEROS = 1e-3
 
 
 class LeafState(NamedTuple):
-    """A checkpoint format. The last four fields hold one sampled value a row."""
+    """A checkpoint format. From `picks` on, each field holds one value a row."""
 
     scale: jax.Array  # The array's initial size in units, and 1 at least.
     moments: _factored.Moments
+    picks: jax.Array | None  # Which value of a matrix's row is followed.
     displacement: jax.Array  # The initial value minus the current one.
     mean_gradient: jax.Array
     last_direction: jax.Array
@@ -76,9 +76,11 @@ def _init_leaf(param: jax.Array, scale: jax.Array, has_momentum: bool) -> LeafSt
     moments = _factored.zero_moments(param)
     dtype = _arithmetic.working_dtype(param)
     zeros = functools.partial(jnp.zeros_like, moments.rows, dtype)
-    average = None if has_momentum or moments.columns is not None else zeros()
+    is_vector = moments.columns is None
+    picks = None if is_vector else _sampling.first_picks(param.shape, moments.rows)
+    average = zeros() if is_vector and not has_momentum else None
     scale = scale.astype(moments.rows.dtype)
-    return LeafState(scale, moments, zeros(), zeros(), zeros(), average)
+    return LeafState(scale, moments, picks, zeros(), zeros(), zeros(), average)
 
 
 def check_leaf(
@@ -104,6 +106,7 @@ def update_leaf(
         gradient, state.moments, shared.moment_share
     )
     direction = widen(gradient) * row_factor * column_factor
+    sample = functools.partial(_sampling.sample, picks=state.picks)
     # Sampling `direction` would fetch the gradient's scattered values again.
     sampled_gradient = widen(sample(gradient))
     column_factor = sample(jnp.broadcast_to(column_factor, gradient.shape))
@@ -130,9 +133,16 @@ def update_leaf(
     # Each sampled value stands for its whole row.
     length = float(_factored.row_length(gradient.shape))
     sums = length * jnp.stack(terms, -1).sum(range(gradient.ndim))
+    displacement = state.displacement + shared.step_size * state.scale * moved
+    picks = state.picks
+    if picks is not None:
+        # A value that is masked or dead says nothing about a row that is learning.
+        is_idle = (displacement == 0) & (moved == 0) & (moments.rows > 0)
+        picks = _sampling.advance(picks, gradient.shape, is_idle)
     state = state._replace(
         moments=moments,
-        displacement=state.displacement + shared.step_size * state.scale * moved,
+        picks=picks,
+        displacement=displacement,
         mean_gradient=mean_gradient,
         last_direction=sampled_direction,
         average=own_average,

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from adanorm_optax._arithmetic import blend, ratio
 
 # Distances and steps, in units of a typical initial weight.
 FIRST_DISTANCE, LARGEST_DISTANCE = 1e-5, 1e15
-USUAL_STEP, USUAL_STEP_HORIZON = 0.06, 2000
+USUAL_STEP = 0.08
+# The usual step has halved after this many steps.
+USUAL_STEP_HALVED = 2000
 # The limits of a step, in units of the distance.
 SHORTEST_STEP, LONGEST_STEP = 0.25, 5.0
-MOMENT_DECAY, PATH_DECAY, COHERENCE_DECAY = 0.999, 0.9995, 0.98
+PATH_DECAY, COHERENCE_DECAY = 0.9995, 0.98
+# Gradients without noise need no long average, and they shrink fast.
+NOISY_MOMENT_DECAY, COHERENT_MOMENT_DECAY = 0.999, 0.95
 
 
 class Evidence(NamedTuple):
@@ -47,16 +50,17 @@ class Estimate(NamedTuple):
         return cls(unit, FIRST_DISTANCE * unit, *zeros)
 
     def step(self, count: jax.Array) -> jax.Array:
-        """The step that suits most networks, if the distance allows it."""
-        age = count.astype(self.unit.dtype) / USUAL_STEP_HORIZON
-        usual = USUAL_STEP * self.unit * lax.rsqrt(1 + age)
-        shortest = (SHORTEST_STEP + self.coherence) * self.distance
-        return jnp.clip(usual, shortest, LONGEST_STEP * self.distance)
+        """Midway, on a log scale, between the distance and a network's usual step."""
+        usual = USUAL_STEP / (1 + count.astype(self.unit.dtype) / USUAL_STEP_HALVED)
+        midway = self.distance * jnp.sqrt(usual * self.unit / self.distance)
+        limits = SHORTEST_STEP * self.distance, LONGEST_STEP * self.distance
+        return jnp.clip(midway, *limits)
 
     def add_step(self, rate: Any) -> Self:
         """Makes room in the means for a step that is taken at this rate."""
+        decay = blend(NOISY_MOMENT_DECAY, COHERENT_MOMENT_DECAY, self.coherence)
         return self._replace(
-            moment_weight=MOMENT_DECAY * self.moment_weight + 1,
+            moment_weight=decay * self.moment_weight + 1,
             path_weight=PATH_DECAY * self.path_weight + rate,
         )
 

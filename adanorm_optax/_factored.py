@@ -12,7 +12,7 @@ from adanorm_optax._arithmetic import blend, inverse_root, reduced_shape
 from adanorm_optax._grouping import axes_within_row, reduced_zeros
 
 # A gradient far above the recent ones moves no further than this.
-LARGEST_RMS = 1.5
+LARGEST_RMS = 1.2
 
 
 class Moments(NamedTuple):

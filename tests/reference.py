@@ -66,7 +66,10 @@ def sampled(rows):
 
 
 def auto_adagrad_norm(params, gradient_sequence, rates, momentum=0.0, weight_decay=0.0):
-    """Yields each step's updates and step size. It keeps sums, not averages."""
+    """Yields each step's updates and step size. It keeps sums, not averages.
+
+    No gradient value may be 0, so the sampled positions never move.
+    """
     shapes = [np.shape(p) for p in params]
     weights = [as_rows(double(p)) for p in params]
     sizes = np.array([np.sqrt(np.mean(np.abs(w) ** 2)) for w in weights])
@@ -81,20 +84,23 @@ def auto_adagrad_norm(params, gradient_sequence, rates, momentum=0.0, weight_dec
         [0.0] * len(weights) for _ in range(6)
     )
     for t, (gradients, rate) in enumerate(zip(gradient_sequence, rates, strict=True)):
-        usual = 0.06 * unit / np.sqrt(1 + t / 2000)
-        step = rate * min(max(usual, (0.25 + coherence) * d), 5 * d)
-        total = 0.999 * total + d**2
+        usual = np.sqrt(d * 0.08 * unit / (1 + t / 2000))
+        step = rate * min(max(usual, 0.25 * d), 5 * d)
+        memory = 0.999 - 0.049 * coherence
+        total = memory * total + d**2
         progress *= 0.9995
         updates, slope, products = [], 0.0, np.zeros(3)
         for i, gradient in enumerate(gradients):
             g = as_rows(double(gradient))
             length = g.shape[1]
-            rows[i] = 0.999 * rows[i] + d**2 * np.mean(np.abs(g) ** 2, 1, keepdims=True)
+            rows[i] = memory * rows[i] + d**2 * np.mean(
+                np.abs(g) ** 2, 1, keepdims=True
+            )
             u = g / np.sqrt(rows[i] / total)
             if length > 1:
-                columns[i] = 0.999 * columns[i] + d**2 * np.mean(np.abs(u) ** 2, 0)
+                columns[i] = memory * columns[i] + d**2 * np.mean(np.abs(u) ** 2, 0)
                 u = u / np.sqrt(columns[i] / total)
-            u = u / max(1, np.sqrt(np.mean(np.abs(u) ** 2)) / 1.5)
+            u = u / max(1, np.sqrt(np.mean(np.abs(u) ** 2)) / 1.2)
 
             decay = momentum if length > 1 else max(momentum, 0.8)
             average[i] = decay * average[i] + (1 - decay) * u

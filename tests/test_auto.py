@@ -105,6 +105,12 @@ def test_the_scales_of_the_loss_and_of_the_weights_cancel():
         assert_close(train(*scales), train(1.0, 1.0), 1e-3)
 
 
+@pytest.mark.parametrize("entry", [0, 3])
+def test_finds_the_one_entry_of_a_matrix_that_matters(entry):
+    found = minimize(lambda w: (w.ravel()[entry] - 5) ** 2, jnp.zeros((2, 3)), 200)
+    assert_close(found.ravel(), 5 * jnp.eye(6)[entry], 1e-2)
+
+
 def test_stays_finite_on_a_loss_without_a_minimum():
     found = minimize(jnp.sum, jnp.ones((3, 2)), 2000, scheduled=False)
     chex.assert_tree_all_finite(found)
@@ -116,7 +122,7 @@ def test_a_spike_moves_no_further_than_the_limit():
     _, state = run(optimizer, quiet, [quiet, -quiet] * 20)
     updates, state = optimizer.update(1e6 * quiet, state)
     assert jnp.sqrt(jnp.mean(updates**2)) == pytest.approx(
-        1.5 * float(step_size(state))
+        1.2 * float(step_size(state))
     )
 
 

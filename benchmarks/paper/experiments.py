@@ -132,6 +132,7 @@ class Experiments:
         band(left, sigmas, counts, "observed")
         left.plot(sigmas, bounds, "k.--", label="bound on the mean")
         left.set(xscale="log", yscale="symlog", xlabel="σ1", ylabel="bad times")
+        left.set_ylim(bottom=-0.5)
         rows = [["quantity", "observed", "bound"]]
         for sigma1, count, bound in zip(sigmas, counts, bounds, strict=True):
             rows.append(
