@@ -11,9 +11,6 @@ from adanorm_optax._arithmetic import ratio, wide_zeros
 from adanorm_optax._distance import Estimate, Evidence
 from adanorm_optax._grouping import slots_in_tuple
 
-# The share of Nesterov's correction that momentum gets when gradients are noisy.
-LOOKAHEAD = 0.5
-
 
 class AutoAdaGradNormState(NamedTuple):
     """The state of `auto_adagrad_norm`. A checkpoint format.
@@ -66,7 +63,7 @@ def descend_by_estimate(
             moment_share=1 / estimate.moment_weight,
             path_share=ratio(rate, estimate.path_weight),
             momentum=jnp.asarray(momentum if has_momentum else 0, step.dtype),
-            lookahead=LOOKAHEAD * (1 - estimate.coherence),
+            bypass=estimate.bypass(),
         )
         directions, leaves, average, evidence = _update_leaves(
             updates, state, params, shared

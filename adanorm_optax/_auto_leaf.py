@@ -38,7 +38,7 @@ class Shared(NamedTuple):
     moment_share: Any  # This step's share in the mean squares.
     path_share: Any  # Its share in the mean gradient.
     momentum: Any
-    lookahead: Any  # 0 gives plain momentum, and 1 Nesterov's.
+    bypass: Any  # The share of the direction that skips momentum.
 
 
 def init_leaves(params: Any, has_momentum: bool) -> tuple[jax.Array, Any]:
@@ -153,6 +153,5 @@ def update_leaf(
 def _add_momentum(
     direction: jax.Array, average: jax.Array, shared: Shared
 ) -> tuple[jax.Array, jax.Array]:
-    share = 1 - shared.momentum
-    average = blend(average, direction, share)
-    return blend(average, direction, shared.lookahead * share), average
+    average = blend(average, direction, 1 - shared.momentum)
+    return blend(average, direction, shared.bypass), average

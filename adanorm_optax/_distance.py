@@ -22,6 +22,7 @@ SHORTEST_STEP, LONGEST_STEP = 0.25, 5.0
 PATH_DECAY, COHERENCE_DECAY = 0.9995, 0.98
 # Gradients without noise need no long average, and they shrink fast.
 NOISY_MOMENT_DECAY, COHERENT_MOMENT_DECAY = 0.999, 0.95
+NOISY_BYPASS = 0.6
 
 
 class Evidence(NamedTuple):
@@ -55,6 +56,10 @@ class Estimate(NamedTuple):
         midway = self.distance * jnp.sqrt(usual * self.unit / self.distance)
         limits = SHORTEST_STEP * self.distance, LONGEST_STEP * self.distance
         return jnp.clip(midway, *limits)
+
+    def bypass(self) -> jax.Array:
+        """The share of the direction that skips momentum: most, if it is noisy."""
+        return NOISY_BYPASS * (1 - self.coherence) ** 4
 
     def add_step(self, rate: Any) -> Self:
         """Makes room in the means for a step that is taken at this rate."""

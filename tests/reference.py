@@ -104,7 +104,7 @@ def auto_adagrad_norm(params, gradient_sequence, rates, momentum=0.0, weight_dec
 
             decay = momentum if length > 1 else max(momentum, 0.8)
             average[i] = decay * average[i] + (1 - decay) * u
-            ahead = 0.5 * (1 - coherence) * (1 - decay) * (u - average[i])
+            ahead = 0.6 * (1 - coherence) ** 4 * (u - average[i])
             move = step * scales[i] * (average[i] + ahead)
             update = -move - step * weight_decay * weights[i]
             weights[i] = weights[i] + update

@@ -20,6 +20,7 @@ class Result(NamedTuple):
 
 
 Results = dict[str, Result]  # By optimizer.
+HIGHEST = 2.0  # The plot's limit.
 HALVES = {
     "tuning half": [task.__name__ for task in TUNING],
     "held-out half": [task.__name__ for task in HELD_OUT],
@@ -73,7 +74,8 @@ def plot(results: dict[str, Results]) -> Figure:
         if not (values := ratios(results, name, tasks)):
             continue
         share, style = state_share(name), {"color": f"C{colour}"}
-        axes.plot([share] * len(values), values, "_", alpha=0.5, **style)
+        shown = np.minimum(values, HIGHEST)
+        axes.plot([share] * len(shown), shown, "_", alpha=0.5, clip_on=False, **style)
         marker = "s" if name in SWEPT else "o"
         label = f"{name} ({'swept' if name in SWEPT else 'no sweep'})"
         axes.plot(share, np.median(values), marker, markersize=8, label=label, **style)
@@ -82,9 +84,12 @@ def plot(results: dict[str, Results]) -> Figure:
     axes.set(
         xlabel="optimizer state / parameters",
         ylabel="validation loss / tuned AdamW's",
-        title=f"Median and each of {len(tasks)} tasks (lower is better)",
+        title=f"Median and each of {len(tasks)} tasks (lower is better; cut at {HIGHEST})",
         xlim=(-4e-4, 8),
-        ylim=(0.85, 1.7),
+        yscale="log",
+        ylim=(0.88, HIGHEST),
     )
+    axes.set_yticks(ticks := [0.9, 1, 1.1, 1.25, 1.5, 2], map(str, ticks))
+    axes.minorticks_off()
     figure.legend(loc="outside right center")
     return figure

@@ -153,7 +153,7 @@ def distilgpt2() -> Task:
     return Task(lambda _: params, finetune_gpt2.loss_fn, *data, 60, 2)
 
 
-# The constants of `auto_adagrad_norm` were chosen on the first half alone.
+# docs/training.md says how each half bore on the design of `auto_adagrad_norm`.
 TUNING = (mlp, transformer, diabetes, embeddings, distilgpt2)
 HELD_OUT = (convnet, deep, recurrent, visits, co2)
 TASKS = {task.__name__: task for task in TUNING + HELD_OUT}
