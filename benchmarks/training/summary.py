@@ -83,8 +83,8 @@ def plot(results: dict[str, Results]) -> Figure:
     axes.set_xscale("symlog", linthresh=1e-3, linscale=0.5)
     axes.set(
         xlabel="optimizer state / parameters",
-        ylabel="validation loss / tuned AdamW's",
-        title=f"Median and each of {len(tasks)} tasks (lower is better; cut at {HIGHEST})",
+        ylabel="validation loss / tuned AdamW's (lower is better)",
+        title=f"Median and each of {len(tasks)} tasks, cut at {HIGHEST:g}",
         xlim=(-4e-4, 8),
         yscale="log",
         ylim=(0.88, HIGHEST),
