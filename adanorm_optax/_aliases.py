@@ -88,7 +88,7 @@ def auto_adagrad_norm(
         learning_rate: A multiplier of the estimated step size. Pass a schedule
             that warms up to 1 and decays.
         momentum: The decay, in [0, 1), of an average of the scaled gradient. It
-            costs a copy of the parameters; 0.9 helps if gradients have little noise.
+            costs a copy of the parameters; 0.9 helps on badly conditioned problems.
         weight_decay: Decoupled weight decay, multiplied by the step size, so values
             carry over from `optax.adamw`. With it, `update` needs `params`.
         mask: Where to apply weight decay: a tree of booleans, or a function from
