@@ -2,23 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
+# Halves the time of tests that do little but compile.
+FAST_COMPILE := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
 
-.PHONY: example test test-oldest test-wheel lint
+.PHONY: example test test-oldest test-wheel lint environments
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/mnist.py $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --ignore=tests/contract $(ARGS)
+	$(FAST_COMPILE) $(BIN)/python -m pytest -n 2 tests/contract $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The package's tests on the lower bounds in pyproject.toml.
+# The package's tests on the lower bounds in pyproject.toml. To save time, the
+# contract suite takes only the configurations with momentum and weight decay.
 test-oldest: $(OLDEST)/.test
-	$(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs $(ARGS)
+	$(FAST_COMPILE) $(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs \
+		-k "not contract or extras" $(ARGS)
 
 # The wheel, away from the checkout and with its own dependencies only.
 test-wheel:
@@ -26,6 +31,8 @@ test-wheel:
 	$(PYTHON) -m venv "$$scratch"; \
 	"$$scratch/bin/pip" install --quiet --no-compile .; \
 	"$$scratch/bin/python" -I tests/installed.py
+
+environments: $(VENV)/.dev $(OLDEST)/.test
 
 $(BIN)/python $(OLDEST)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

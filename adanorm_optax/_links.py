@@ -65,11 +65,13 @@ def decay_weights(
             params,
             is_leaf=_checks.is_none,
         )
+        # Optax 0.2.6 never advances this count.
+        advanced = jax.tree.map(optax.safe_increment, state)
         if mask is None:
-            return inner.update(updates, state, weights)
+            return inner.update(updates, state, weights)[0], advanced
         _check_mask(mask, updates)
         try:
-            updates, masked_state = optax.masked(inner, mask).update(
+            updates, _ = optax.masked(inner, mask).update(
                 updates, optax.MaskedState(state), weights
             )
         except ValueError as error:
@@ -77,7 +79,7 @@ def decay_weights(
                 f"`mask` could not be applied to `params`: {error}\nPass a tree of "
                 "booleans with their structure, or a function that returns one."
             ) from error
-        return updates, masked_state.inner_state
+        return updates, advanced
 
     return optax.GradientTransformation(inner.init, update)
 

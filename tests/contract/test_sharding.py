@@ -3,6 +3,7 @@
 import math
 import re
 
+import flax
 import jax
 import jax.numpy as jnp
 import orbax.checkpoint as ocp
@@ -78,6 +79,9 @@ def test_state_types_hold_on_an_explicit_mesh(optimizer):
 
 
 def test_nnx_metadata(optimizer, mesh):
+    if flax.__version__ == "0.12.0" and mesh.explicit_axes:
+        pytest.skip("This Flax cannot build a sharded layer on an explicit mesh.")
+
     def train(kernel_init):
         model = nnx.Linear(4, 8, kernel_init=kernel_init, rngs=nnx.Rngs(0))
         trainer = nnx.Optimizer(model, optimizer, wrt=nnx.Param)
