@@ -38,7 +38,8 @@ def step_size(
     """
     path, state = _find_only_state(opt_state)
     if callable(learning_rate):
-        learning_rate = learning_rate(_latest_count(opt_state, path, state))
+        (count,) = jax.tree.leaves(_find_counter(opt_state, path, state).count)
+        learning_rate = learning_rate(jnp.maximum(count - 1, 0))
     rate = _checks.non_negative_scalar("learning_rate", learning_rate)
     # `nnx.Optimizer` boxes every array of the state; `leaves` opens the boxes.
     if isinstance(state, AutoAdaGradNormState):
@@ -72,13 +73,13 @@ def _find_only_state(opt_state: Any) -> tuple[jax.tree_util.KeyPath, Any]:
     return found[0]
 
 
-def _latest_count(opt_state: Any, path: jax.tree_util.KeyPath, state: Any) -> jax.Array:
-    counters = _find(opt_state, optax.ScaleByScheduleState)
+def _find_counter(opt_state: Any, path: jax.tree_util.KeyPath, state: Any) -> Any:
+    """The state whose `count` the optimizer at `path` gives to its schedule."""
     if isinstance(state, AutoAdaGradNormState):
-        counters = [(path, state)]
-    for other, counter in counters:
+        return state
+    for other, counter in _find(opt_state, optax.ScaleByScheduleState):
         if other[:-1] == path[:-1]:
-            return jnp.maximum(jax.tree.leaves(counter.count)[0] - 1, 0)
+            return counter
     raise ValueError(
         "`learning_rate` is a schedule, but `opt_state` does not count its steps. "
         "Pass the current rate, such as `opt_state.hyperparams['learning_rate']`."
