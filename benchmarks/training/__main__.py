@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks import report
 from benchmarks.training import summary
-from benchmarks.training.optimizers import FACTORIES, SWEPT
+from benchmarks.training.optimizers import FACTORIES, OTHER_STARTS, SWEPT
 from benchmarks.training.runs import Runs
 from benchmarks.training.tasks import TASKS
 
@@ -31,7 +31,8 @@ def measure(runs: Runs, task: str) -> summary.Results:
     costly = task == "distilgpt2"
     seeds = [0] if costly or runs.quick else [0, 1, 2]
     results = {}
-    for name, guess in ({"AdamW": 1e-4} if costly else SWEPT).items():
+    for name in ["AdamW"] if costly else SWEPT:
+        guess = OTHER_STARTS.get((task, name), SWEPT[name])
         results[name] = summary.Result(*runs.sweep(task, name, guess, seeds))
     # Sorted, so that each optimizer compiles once.
     for label, (name, rate, scheduled) in sorted((UNTUNED | MISUSED).items()):

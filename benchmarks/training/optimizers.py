@@ -8,6 +8,9 @@ from adanorm_optax import adagrad_norm, auto_adagrad_norm
 
 # Each with the rate at which its sweep starts.
 SWEPT = {"AdamW": 1e-2, "Adafactor": 3e-2, "SGD": 1e-1, "adagrad_norm": 3.0}
+# A sweep is local. From its usual start, SGD kills the network on raw units, and
+# finds every nearby rate as good.
+OTHER_STARTS = {("diabetes", "SGD"): 1e-6, ("distilgpt2", "AdamW"): 1e-4}
 FACTORIES = {
     "AdamW": optax.adamw,
     "Adafactor": optax.adafactor,
