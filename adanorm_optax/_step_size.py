@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax import _checks
-from adanorm_optax._arithmetic import inverse_root
-from adanorm_optax._auto import AutoAdaGradNormState
-from adanorm_optax._transform import ScaleByAdaGradNormState
+from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
+from adanorm_optax._auto.state import AutoAdaGradNormState
+from adanorm_optax._core import checks
+from adanorm_optax._core.precision import (
+    inverse_root,
+)
 
 
 def step_size(
@@ -29,8 +31,7 @@ def step_size(
         `auto_adagrad_norm` it is a scalar that compares with Adam's learning rate.
 
     Example:
-        >>> from adanorm_optax import adagrad_norm
-        >>> optimizer = optax.chain(optax.clip(10.0), adagrad_norm(2.0))
+        >>>         >>> optimizer = optax.chain(optax.clip(10.0), adagrad_norm(2.0))
         >>> gradient = jnp.array([3.0, 4.0])
         >>> _, state = optimizer.update(gradient, optimizer.init(gradient))
         >>> print(f"{step_size(state, 2.0):.3f}")
@@ -40,7 +41,7 @@ def step_size(
     if callable(learning_rate):
         (count,) = jax.tree.leaves(_find_counter(opt_state, path, state).count)
         learning_rate = learning_rate(jnp.maximum(count - 1, 0))
-    rate = _checks.non_negative_scalar("learning_rate", learning_rate)
+    rate = checks.non_negative_scalar("learning_rate", learning_rate)
     # `nnx.Optimizer` boxes every array of the state; `leaves` opens the boxes.
     if isinstance(state, AutoAdaGradNormState):
         (step,) = jax.tree.leaves(state.step)
@@ -65,7 +66,7 @@ def _find_only_state(opt_state: Any) -> tuple[jax.tree_util.KeyPath, Any]:
             "`update` returned, or the `opt_state` of a Flax optimizer."
         )
     if len(found) > 1:
-        places = ", ".join(_checks.describe(path, "opt_state") for path, _ in found)
+        places = ", ".join(checks.describe(path, "opt_state") for path, _ in found)
         raise ValueError(
             f"`opt_state` holds {len(found)} AdaGrad-Norm states: {places}. "
             "Pass the part that holds the one you want."

@@ -17,7 +17,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from adanorm_optax._checks import non_negative_scalar, positive_count, positive_scalar
+from adanorm_optax._core.checks import (
+    non_negative_scalar,
+    positive_count,
+    positive_scalar,
+)
 
 __all__ = [
     "Constants",

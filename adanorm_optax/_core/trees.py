@@ -1,13 +1,17 @@
 """The boundary between users' trees and the arithmetic."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._arithmetic import is_inexact
-from adanorm_optax._checks import check_gradients, is_none
+from adanorm_optax._core import checks
+from adanorm_optax._core.checks import check_gradients, is_none
+from adanorm_optax._core.precision import (
+    is_inexact,
+)
 
 
 def keep_types(
@@ -62,3 +66,27 @@ def _as_update(gradient: Any, step: jax.Array | None, param: Any) -> jax.Array |
 
 def _as_state(new: jax.Array | None, old: Any) -> Any:
     return old if new is None else jnp.asarray(new, jnp.result_type(old))
+
+
+def trainable_leaves(params: Any) -> list[Any]:
+    """The leaves that get an entry in a flat tuple."""
+    return [leaf for leaf in jax.tree.leaves(params) if is_inexact(leaf)]
+
+
+def slots_in_tuple(updates: Any, params: Any, length: int) -> Sequence[int]:
+    """For each gradient, the index of its entry in a flat tuple of `length`."""
+    gradients = jax.tree.leaves_with_path(updates)
+    if len(gradients) == length or not gradients:
+        return range(len(gradients))
+    # Some leaves have an entry but no gradient; the parameters tell which.
+    paths = [
+        path for path, leaf in jax.tree.leaves_with_path(params) if is_inexact(leaf)
+    ]
+    if len(paths) != length:
+        raise ValueError(
+            f"`state` has sums for {length} leaves, but `updates` has "
+            f"{len(gradients)}: it was made for another model or granularity. "
+            f"{checks.STATE_REMEDY} If some gradients are None, pass `params` too."
+        )
+    slot_of = {path: slot for slot, path in enumerate(paths)}
+    return [slot_of[path] for path, _ in gradients]

@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._arithmetic import pack_small, sum_dtype, sum_of_squares
+from adanorm_optax._core.precision import (
+    sum_dtype,
+)
+from adanorm_optax._core.squares import pack_small, sum_of_squares
 
 AxisName = Hashable | Sequence[Hashable] | None
 Axes = tuple[Hashable, ...]

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from adanorm_optax._arithmetic import may_be_sharded
-from adanorm_optax._factored import row_axes, row_length
+from adanorm_optax._auto.scaling import row_axes, row_length
+from adanorm_optax._core.squares import may_be_sharded
 
 _SCATTER = np.uint32(2654435769)  # 2³² over the golden ratio.
 

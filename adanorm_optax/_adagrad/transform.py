@@ -3,12 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 
-from adanorm_optax import _checks, _mesh
-from adanorm_optax._arithmetic import accumulate
-from adanorm_optax._grouping import Granularity, Groups, check_granularity, zero_sums
-from adanorm_optax._leaves import keep_types
+from adanorm_optax._adagrad.granularity import (
+    Granularity,
+    Groups,
+    check_granularity,
+    zero_sums,
+)
+from adanorm_optax._core import checks, mesh
+from adanorm_optax._core.trees import keep_types
 
 
 class ScaleByAdaGradNormState(NamedTuple):
@@ -30,7 +35,7 @@ def scale_by_adagrad_norm(
     b0: jax.typing.ArrayLike = 1e-8,
     *,
     granularity: Granularity = "global",
-    axis_name: _mesh.AxisName = None,
+    axis_name: mesh.AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Divides the gradient g_t by b_t, where b_t² = b_{t-1}² + ‖g_t‖².
 
@@ -55,12 +60,12 @@ def scale_by_adagrad_norm(
 
 
 def divide_by_b(
-    b0: jax.typing.ArrayLike, granularity: Granularity, axis_name: _mesh.AxisName
+    b0: jax.typing.ArrayLike, granularity: Granularity, axis_name: mesh.AxisName
 ) -> optax.GradientTransformation:
     """The scaling itself. Its output stays wide, so a chain rounds only once."""
-    start = _checks.non_negative_scalar("b0", b0)
+    start = checks.non_negative_scalar("b0", b0)
     check_granularity(granularity)
-    axes = _mesh.as_axes(axis_name)
+    axes = mesh.as_axes(axis_name)
     compensated = granularity != "coordinate"
 
     def init(params: optax.Params) -> ScaleByAdaGradNormState:
@@ -74,7 +79,7 @@ def divide_by_b(
         _check_state(state, granularity)
         groups = Groups(granularity, updates, params, state.b_squared, axes)
         # b_t² = b_{t-1}² + ‖g_t‖²
-        b_squared, compensation = accumulate(
+        b_squared, compensation = _accumulate(
             state.b_squared, state.compensation, groups.squared_norms()
         )
         # g_t / b_t
@@ -85,16 +90,26 @@ def divide_by_b(
 
 
 def _check_state(state: Any, granularity: Granularity) -> None:
-    _checks.check_state_type(state, ScaleByAdaGradNormState)
+    checks.check_state_type(state, ScaleByAdaGradNormState)
     if (state.compensation is None) != (granularity == "coordinate"):
         raise ValueError(
             f"`state` was not made for granularity={granularity!r}. "
-            f"{_checks.STATE_REMEDY}"
+            f"{checks.STATE_REMEDY}"
         )
     if state.compensation is not None:
-        shapes = [jax.tree.map(jax.numpy.shape, part) for part in state]
+        shapes = [jax.tree.map(jnp.shape, part) for part in state]
         if shapes[0] != shapes[1]:
             raise ValueError(
                 "`state.b_squared` and `state.compensation` differ in shape. "
-                f"{_checks.STATE_REMEDY}"
+                f"{checks.STATE_REMEDY}"
             )
+
+
+def _accumulate(total: Any, compensation: Any, terms: Any) -> tuple[Any, Any]:
+    """Adds trees by Kahan's method, or plainly if `compensation` is None."""
+    if compensation is None:
+        return jax.tree.map(jnp.add, total, terms), None
+    owed = jax.tree.map(jnp.add, terms, compensation)
+    new_total = jax.tree.map(jnp.add, total, owed)
+    lost = jax.tree.map(lambda x, new, old: x - (new - old), owed, new_total, total)
+    return new_total, lost

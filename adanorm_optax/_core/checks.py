@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adanorm_optax._arithmetic import widen
+from adanorm_optax._core.precision import (
+    widen,
+)
 
 STATE_REMEDY = (
     "Pass the state that `init` returned for these parameters and options. "

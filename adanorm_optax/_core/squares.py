@@ -1,13 +1,18 @@
-"""Precision: dtypes, sums of squares, compensated addition and safe roots."""
+"""Sums of squares, with the workarounds that XLA's CPU backend needs."""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from adanorm_optax._core.precision import (
+    squared_magnitude,
+    widen,
+)
+from adanorm_optax._core.rows import reduced_shape
 
 # XLA's CPU backend fuses a reduction with its input up to 32 values an axis.
 _BLOCK = (32, 8)
@@ -17,52 +22,10 @@ _SMALL = 1024
 _PACK = 64
 
 
-def is_inexact(leaf: Any) -> bool:
-    """Whether a leaf holds real or complex floating-point values."""
-    if hasattr(leaf, "dtype"):
-        return jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
-    return isinstance(leaf, float | complex)
-
-
-def working_dtype(leaf: Any) -> jnp.dtype:
-    """The leaf's dtype, widened to float32 at least."""
-    if is_inexact(leaf) and (dtype := jnp.result_type(leaf)).itemsize >= 4:
-        return dtype
-    return jnp.dtype(jnp.float32)
-
-
-def sum_dtype(*leaves: Any) -> jnp.dtype:
-    """The real dtype in which the squares of these leaves are added."""
-    double = any(jnp.finfo(working_dtype(leaf)).bits == 64 for leaf in leaves)
-    return jnp.dtype(jnp.float64 if double else jnp.float32)
-
-
 def may_be_sharded(x: jax.Array) -> bool:
     """Whether reshaping or concatenating `x` could move it between devices."""
     mesh = jax.typeof(x).sharding.mesh
     return bool(mesh.auto_axes or mesh.explicit_axes)
-
-
-def reduced_shape(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
-    """The shape of a sum over `axes` that keeps them."""
-    return tuple(1 if axis in axes else n for axis, n in enumerate(shape))
-
-
-def widen(x: jax.Array) -> jax.Array:
-    """Casts to the working dtype."""
-    return x.astype(working_dtype(x))
-
-
-def wide_zeros(tree: Any) -> Any:
-    """Zeros like a tree's leaves, in their working dtypes."""
-    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, working_dtype(leaf)), tree)
-
-
-def squared_magnitude(x: jax.Array) -> jax.Array:
-    """|x|², real and in float32 at least."""
-    if jnp.iscomplexobj(x):
-        return jnp.square(x.real) + jnp.square(x.imag)
-    return jnp.square(widen(x))
 
 
 @functools.partial(jax.jit, static_argnames="axes")
@@ -121,33 +84,3 @@ def pack_small(leaves: Sequence[jax.Array]) -> Sequence[jax.Array]:
         return leaves
     packs = (small[start : start + _PACK] for start in range(0, len(small), _PACK))
     return others + [jnp.concatenate([widen(x).ravel() for x in p]) for p in packs]
-
-
-def accumulate(total: Any, compensation: Any, terms: Any) -> tuple[Any, Any]:
-    """Adds trees by Kahan's method, or plainly if `compensation` is None."""
-    if compensation is None:
-        return jax.tree.map(jnp.add, total, terms), None
-    owed = jax.tree.map(jnp.add, terms, compensation)
-    new_total = jax.tree.map(jnp.add, total, owed)
-    lost = jax.tree.map(lambda x, new, old: x - (new - old), owed, new_total, total)
-    return new_total, lost
-
-
-def blend(average: Any, new: Any, share: Any) -> jax.Array:
-    """A moving average in which `new` has this share."""
-    return (1 - share) * average + share * new
-
-
-def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """The quotient, but 0 where there is nothing to divide by."""
-    is_zero = denominator == 0
-    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
-
-
-@jax.jit
-def inverse_root(x: jax.Array) -> jax.Array:
-    """1/√x, but 0 for an empty sum and NaN for one that has overflowed."""
-    is_zero = x == 0
-    # The inner `where` keeps the derivative finite at zero.
-    root = jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, x)))
-    return jnp.where(x == jnp.inf, x.dtype.type(jnp.nan), root)

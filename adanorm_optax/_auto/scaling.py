@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax import _arithmetic
-from adanorm_optax._arithmetic import blend, inverse_root, reduced_shape
-from adanorm_optax._grouping import axes_within_row, reduced_zeros
+from adanorm_optax._core.precision import (
+    blend,
+    inverse_root,
+)
+from adanorm_optax._core.rows import axes_within_row, reduced_shape, reduced_zeros
+from adanorm_optax._core.squares import sum_of_squares
 
 # A gradient far above the recent ones moves no further than this.
 LARGEST_RMS = 1.2
@@ -59,11 +62,11 @@ def scaling_factors(
     Also the new moments, of which this gradient makes up `share`.
     """
     shape, length = gradient.shape, row_length(gradient.shape)
-    row_squares = _arithmetic.sum_of_squares(gradient, row_axes(shape)) / length
+    row_squares = sum_of_squares(gradient, row_axes(shape)) / length
     rows = blend(moments.rows, row_squares, share)
     row_factor = inverse_root(rows)
 
-    sums = _arithmetic.sum_of_squares(gradient, column_axes(shape), row_factor)
+    sums = sum_of_squares(gradient, column_axes(shape), row_factor)
     column_squares = sums / float(max(gradient.size // length, 1))
     columns, column_factor = None, jnp.ones_like(column_squares)
     if moments.columns is not None:

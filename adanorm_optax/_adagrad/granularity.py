@@ -13,8 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adanorm_optax import _arithmetic, _checks, _mesh
-from adanorm_optax._arithmetic import reduced_shape
+from adanorm_optax._core import checks, mesh
+from adanorm_optax._core.precision import (
+    inverse_root,
+    sum_dtype,
+    widen,
+)
+from adanorm_optax._core.rows import axes_within_row, reduced_shape, reduced_zeros
+from adanorm_optax._core.squares import sum_of_squares
+from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
 
 Granularity = Literal["global", "leaf", "row", "coordinate"]
 
@@ -28,56 +35,20 @@ def check_granularity(granularity: Any) -> None:
         )
 
 
-def axes_within_row(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Every axis but the longest, the first of equals."""
-    return tuple(a for a in range(len(shape)) if a != shape.index(max(shape)))
-
-
-def reduced_zeros(leaf: Any, axes: tuple[int, ...]) -> jax.Array:
-    """Zeros for sums over `axes`. Reducing carries the leaf's sharding over."""
-    return jnp.zeros_like(leaf, _arithmetic.sum_dtype(leaf)).sum(axes, keepdims=True)
-
-
-def trainable_leaves(params: Any) -> list[Any]:
-    """The leaves that get an entry in a flat tuple."""
-    return [leaf for leaf in jax.tree.leaves(params) if _arithmetic.is_inexact(leaf)]
-
-
-def zero_sums(granularity: Granularity, params: Any, axes: _mesh.Axes) -> Any:
+def zero_sums(granularity: Granularity, params: Any, axes: mesh.Axes) -> Any:
     """A zero for each group, in the layout of the state."""
     if granularity == "coordinate":
         return jax.tree.map(lambda p: reduced_zeros(p, ()), params)
     leaves = trainable_leaves(params)
     # Without leaves, `optax.tree.map_params` needs a leaf in the tuple's place.
     if granularity == "global" or not leaves:
-        return _mesh.scalar_zero(leaves, axes)
+        return mesh.scalar_zero(leaves, axes)
     if granularity == "leaf":
-        return tuple(_mesh.scalar_zero([leaf], axes) for leaf in leaves)
+        return tuple(mesh.scalar_zero([leaf], axes) for leaf in leaves)
     for path, leaf in jax.tree.leaves_with_path(params):
-        if axes and np.ndim(leaf) > 1 and _mesh.varying_axes(leaf) & set(axes):
-            raise _split_rows_error(_checks.describe(path, "params"))
+        if axes and np.ndim(leaf) > 1 and mesh.varying_axes(leaf) & set(axes):
+            raise _split_rows_error(checks.describe(path, "params"))
     return tuple(reduced_zeros(p, axes_within_row(np.shape(p))) for p in leaves)
-
-
-def slots_in_tuple(updates: Any, params: Any, length: int) -> Sequence[int]:
-    """For each gradient, the index of its entry in a flat tuple of `length`."""
-    gradients = jax.tree.leaves_with_path(updates)
-    if len(gradients) == length or not gradients:
-        return range(len(gradients))
-    # Some leaves have an entry but no gradient; the parameters tell which.
-    paths = [
-        path
-        for path, leaf in jax.tree.leaves_with_path(params)
-        if _arithmetic.is_inexact(leaf)
-    ]
-    if len(paths) != length:
-        raise ValueError(
-            f"`state` has sums for {length} leaves, but `updates` has "
-            f"{len(gradients)}: it was made for another model or granularity. "
-            f"{_checks.STATE_REMEDY} If some gradients are None, pass `params` too."
-        )
-    slot_of = {path: slot for slot, path in enumerate(paths)}
-    return [slot_of[path] for path, _ in gradients]
 
 
 class Groups:
@@ -89,7 +60,7 @@ class Groups:
         updates: Any,
         params: Any,
         sums: Any,
-        axes: _mesh.Axes,
+        axes: mesh.Axes,
     ) -> None:
         self._granularity = granularity
         self._axes = axes
@@ -109,9 +80,9 @@ class Groups:
 
     def divide_by_root(self, sums: Any) -> Any:
         """Each gradient over the root of its group's sum, in float32 at least."""
-        factors = [_arithmetic.inverse_root(total) for total in jax.tree.leaves(sums)]
+        factors = [inverse_root(total) for total in jax.tree.leaves(sums)]
         return self._gradient_structure.unflatten(
-            _arithmetic.widen(g) * factors[slot].astype(_arithmetic.sum_dtype(g))
+            widen(g) * factors[slot].astype(sum_dtype(g))
             for g, slot in zip(self._gradients, self._slots, strict=True)
         )
 
@@ -119,19 +90,19 @@ class Groups:
         if not self._gradients:
             return []
         if self._granularity == "global":
-            return [_mesh.squared_norms(self._gradients, self._axes, pool=True)]
+            return [mesh.squared_norms(self._gradients, self._axes, pool=True)]
         if self._granularity == "leaf":
-            return _mesh.squared_norms_by_leaf(self._gradients, self._axes)
+            return mesh.squared_norms_by_leaf(self._gradients, self._axes)
         # The sums say which axis holds the rows: a shard's longest may differ.
         return [
-            _arithmetic.sum_of_squares(g, _collapsed_axes(g, self._sums[slot]))
+            sum_of_squares(g, _collapsed_axes(g, self._sums[slot]))
             for g, slot in zip(self._gradients, self._slots, strict=True)
         ]
 
     def _match(self, updates: Any, params: Any, sums: Any) -> Sequence[int]:
         remedy = (
             "The state was made for another model, or not for "
-            f"granularity={self._granularity!r}. {_checks.STATE_REMEDY}"
+            f"granularity={self._granularity!r}. {checks.STATE_REMEDY}"
         )
         if self._granularity == "global":
             if not hasattr(sums, "shape") or sums.shape != ():
@@ -139,31 +110,31 @@ class Groups:
             return [0] * len(self._gradients)
         gradients = jax.tree.leaves_with_path(updates)
         if self._granularity == "coordinate":
-            _checks.check_match(updates, sums, "state.b_squared", remedy)
+            checks.check_match(updates, sums, "state.b_squared", remedy)
             paths = [path for path, _ in jax.tree.leaves_with_path(sums)]
             slot_of = {path: slot for slot, path in enumerate(paths)}
             return [slot_of[path] for path, _ in gradients]
         if gradients and not isinstance(sums, tuple | list):
             raise ValueError(f"`state.b_squared` is not a tuple. {remedy}")
         slots = slots_in_tuple(updates, params, len(self._sums))
-        untracked = _mesh.untracked_axes(self._axes)
+        untracked = mesh.untracked_axes(self._axes)
         for (path, gradient), slot in zip(gradients, slots, strict=True):
-            name, total = _checks.describe(path), self._sums[slot]
+            name, total = checks.describe(path), self._sums[slot]
             shape: tuple[int, ...] = ()
             if self._granularity == "row":
                 shape = self._row_shape(name, gradient, total, untracked)
             why = f"which {name} needs. {remedy}"
-            _checks.check_shape(f"`state.b_squared[{slot}]`", total, shape, why)
+            checks.check_shape(f"`state.b_squared[{slot}]`", total, shape, why)
         return slots
 
     def _row_shape(
         self, name: str, gradient: jax.Array, total: Any, untracked: frozenset[Any]
     ) -> tuple[int, ...]:
-        split_over = untracked | (_mesh.varying_axes(gradient) & set(self._axes))
+        split_over = untracked | (mesh.varying_axes(gradient) & set(self._axes))
         if gradient.ndim < 2 or not split_over:
             return reduced_shape(gradient.shape, axes_within_row(gradient.shape))
         # Rows are whole exactly when their sums are split as the gradient is.
-        if not split_over <= _mesh.varying_axes(total):
+        if not split_over <= mesh.varying_axes(total):
             raise _split_rows_error(name)
         return reduced_shape(gradient.shape, _collapsed_axes(gradient, total))
 

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax import _checks
-from adanorm_optax._arithmetic import wide_zeros, widen
+from adanorm_optax._core import checks
+from adanorm_optax._core.precision import (
+    wide_zeros,
+    widen,
+)
 
 
 def chain(*links: optax.GradientTransformation) -> optax.GradientTransformation:
@@ -19,10 +22,10 @@ def chain(*links: optax.GradientTransformation) -> optax.GradientTransformation:
         if type(state) is not tuple or len(state) != len(expected):
             raise ValueError(
                 f"`state` is not a tuple of {len(expected)} states: it belongs to "
-                f"another optimizer. {_checks.STATE_REMEDY}"
+                f"another optimizer. {checks.STATE_REMEDY}"
             )
         for index, (part, like) in enumerate(zip(state, expected, strict=True)):
-            _checks.check_state_type(part, type(like), f"state[{index}]")
+            checks.check_state_type(part, type(like), f"state[{index}]")
         return inner.update(updates, state, params)
 
     return optax.GradientTransformation(inner.init, update)
@@ -32,14 +35,14 @@ def average(momentum: jax.typing.ArrayLike | None) -> optax.GradientTransformati
     """A moving average without debiasing, kept in float32 at least."""
     if momentum is None:
         return optax.identity()
-    decay = _checks.non_negative_scalar("momentum", momentum, below=1)
+    decay = checks.non_negative_scalar("momentum", momentum, below=1)
     inner = optax.ema(decay, debias=False)
 
     def init(params: Any) -> Any:
         return inner.init(wide_zeros(params))
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        _checks.check_match(updates, state.ema, "state.ema", _checks.STATE_REMEDY)
+        checks.check_match(updates, state.ema, "state.ema", checks.STATE_REMEDY)
         return inner.update(updates, state, params)
 
     return optax.GradientTransformation(init, update)
@@ -63,7 +66,7 @@ def decay_weights(
             lambda g, p: None if g is None else widen(jnp.asarray(p)),
             updates,
             params,
-            is_leaf=_checks.is_none,
+            is_leaf=checks.is_none,
         )
         # Optax 0.2.6 never advances this count.
         advanced = jax.tree.map(optax.safe_increment, state)
@@ -92,8 +95,8 @@ def descend(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformati
 def checked_rate(name: str, rate: optax.ScalarOrSchedule) -> Any:
     """A checked scalar, or a schedule that checks what it returns."""
     if callable(rate):
-        return lambda count: _checks.non_negative_scalar(name, rate(count))
-    return _checks.non_negative_scalar(name, rate)
+        return lambda count: checks.non_negative_scalar(name, rate(count))
+    return checks.non_negative_scalar(name, rate)
 
 
 def as_schedule(name: str, rate: optax.ScalarOrSchedule) -> optax.Schedule:

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._arithmetic import blend, ratio
+from adanorm_optax._core.precision import (
+    blend,
+    ratio,
+)
 
 # Distances and steps, in units of a typical initial weight.
 FIRST_DISTANCE, LARGEST_DISTANCE = 1e-5, 1e15

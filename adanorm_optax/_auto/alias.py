@@ -1,0 +1,53 @@
+"""`auto_adagrad_norm`, as users call it."""
+
+from typing import Any
+
+import jax
+import optax
+
+from adanorm_optax._auto.transform import descend_by_estimate
+from adanorm_optax._core.trees import keep_types
+
+
+def auto_adagrad_norm(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    momentum: jax.typing.ArrayLike | None = None,
+    weight_decay: optax.ScalarOrSchedule | None = None,
+    mask: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """An optimizer that finds its own step size, with a few numbers of state a row.
+
+    It divides each gradient by the recent size of its rows and then of its
+    columns. The step size starts tiny, and grows with an estimate of how far the
+    weights have to go. The guarantee of `adagrad_norm` does not cover it.
+
+    `init` measures the parameters, so give it their real initial values.
+
+    Args:
+        learning_rate: A multiplier of the estimated step size. Pass a schedule
+            that warms up to 1 and decays.
+        momentum: The decay, in [0, 1), of an average of the scaled gradient. It
+            costs a copy of the parameters; 0.9 helps on badly conditioned problems.
+        weight_decay: Decoupled weight decay, multiplied by the step size, so values
+            carry over from `optax.adamw`. With it, `update` needs `params`.
+        mask: Where to apply weight decay: a tree of booleans, or a function from
+            the parameters to one.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> optimizer = auto_adagrad_norm(optax.linear_schedule(1.0, 0.0, 300))
+        >>> params, optimum = jnp.zeros(2), jnp.array([300.0, -40.0])
+        >>> state, update = optimizer.init(params), jax.jit(optimizer.update)
+        >>> for _ in range(300):
+        ...     updates, state = update(params - optimum, state)
+        ...     params = optax.apply_updates(params, updates)
+        >>> [round(w) for w in params.tolist()]
+        [300, -40]
+
+    References:
+        Mishchenko and Defazio, "Prodigy: An Expeditiously Adaptive Parameter-Free
+        Learner", 2023. Shazeer and Stern, "Adafactor: Adaptive Learning Rates with
+        Sublinear Memory Cost", 2018.
+    """
+    return keep_types(descend_by_estimate(learning_rate, momentum, weight_decay, mask))

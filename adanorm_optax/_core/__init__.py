@@ -1,0 +1,1 @@
+"""What both optimizers use. It imports neither."""

@@ -1,0 +1,64 @@
+"""Dtypes, and arithmetic that stays finite at zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def is_inexact(leaf: Any) -> bool:
+    """Whether a leaf holds real or complex floating-point values."""
+    if hasattr(leaf, "dtype"):
+        return jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, float | complex)
+
+
+def working_dtype(leaf: Any) -> jnp.dtype:
+    """The leaf's dtype, widened to float32 at least."""
+    if is_inexact(leaf) and (dtype := jnp.result_type(leaf)).itemsize >= 4:
+        return dtype
+    return jnp.dtype(jnp.float32)
+
+
+def sum_dtype(*leaves: Any) -> jnp.dtype:
+    """The real dtype in which the squares of these leaves are added."""
+    double = any(jnp.finfo(working_dtype(leaf)).bits == 64 for leaf in leaves)
+    return jnp.dtype(jnp.float64 if double else jnp.float32)
+
+
+def widen(x: jax.Array) -> jax.Array:
+    """Casts to the working dtype."""
+    return x.astype(working_dtype(x))
+
+
+def wide_zeros(tree: Any) -> Any:
+    """Zeros like a tree's leaves, in their working dtypes."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, working_dtype(leaf)), tree)
+
+
+def squared_magnitude(x: jax.Array) -> jax.Array:
+    """|x|², real and in float32 at least."""
+    if jnp.iscomplexobj(x):
+        return jnp.square(x.real) + jnp.square(x.imag)
+    return jnp.square(widen(x))
+
+
+def blend(average: Any, new: Any, share: Any) -> jax.Array:
+    """A moving average in which `new` has this share."""
+    return (1 - share) * average + share * new
+
+
+def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient, but 0 where there is nothing to divide by."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+
+
+@jax.jit
+def inverse_root(x: jax.Array) -> jax.Array:
+    """1/√x, but 0 for an empty sum and NaN for one that has overflowed."""
+    is_zero = x == 0
+    # The inner `where` keeps the derivative finite at zero.
+    root = jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, x)))
+    return jnp.where(x == jnp.inf, x.dtype.type(jnp.nan), root)
