@@ -8,7 +8,7 @@ import optax
 
 from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
 from adanorm_optax._auto.state import AutoAdaGradNormState
-from adanorm_optax._core import checks
+from adanorm_optax._core import checks, links
 from adanorm_optax._core.precision import (
     inverse_root,
 )
@@ -29,9 +29,11 @@ def step_size(
         A scalar for "global", and otherwise the layout of `b_squared`. It is 0
         where the sum is still 0, and NaN where the sum has overflowed. For
         `auto_adagrad_norm` it is a scalar that compares with Adam's learning rate.
+        A state from `pmap` gives one result for each device.
 
     Example:
-        >>>         >>> optimizer = optax.chain(optax.clip(10.0), adagrad_norm(2.0))
+        >>> from adanorm_optax import adagrad_norm
+        >>> optimizer = optax.chain(optax.clip(10.0), adagrad_norm(2.0))
         >>> gradient = jnp.array([3.0, 4.0])
         >>> _, state = optimizer.update(gradient, optimizer.init(gradient))
         >>> print(f"{step_size(state, 2.0):.3f}")
@@ -40,8 +42,13 @@ def step_size(
     path, state = _find_only_state(opt_state)
     if callable(learning_rate):
         (count,) = jax.tree.leaves(_find_counter(opt_state, path, state).count)
-        learning_rate = learning_rate(jnp.maximum(count - 1, 0))
-    rate = checks.non_negative_scalar("learning_rate", learning_rate)
+        # Under `pmap` or `vmap` there is a count for each device or model.
+        schedule = links.checked_rate("learning_rate", learning_rate)
+        for _ in range(jnp.ndim(count)):
+            schedule = jax.vmap(schedule)
+        rate = schedule(jnp.maximum(count - 1, 0))
+    else:
+        rate = checks.non_negative_scalar("learning_rate", learning_rate)
     # `nnx.Optimizer` boxes every array of the state; `leaves` opens the boxes.
     if isinstance(state, AutoAdaGradNormState):
         (step,) = jax.tree.leaves(state.step)
@@ -50,7 +57,16 @@ def step_size(
     if state.compensation is not None:
         leaves = jax.tree.leaves(sums)
         sums = tuple(leaves) if isinstance(sums, tuple | list) else leaves[0]
-    return jax.tree.map(lambda x: jnp.asarray(rate, x.dtype) * inverse_root(x), sums)
+    return _divide_by_roots(rate, sums)
+
+
+@jax.jit  # One call for all the leaves.
+def _divide_by_roots(rate: jax.Array, sums: Any) -> Any:
+    def divide(total: jax.Array) -> jax.Array:
+        aligned = jnp.expand_dims(rate, range(rate.ndim, total.ndim))
+        return aligned.astype(total.dtype) * inverse_root(total)
+
+    return jax.tree.map(divide, sums)
 
 
 def _find(tree: Any, kind: Any) -> list[tuple[jax.tree_util.KeyPath, Any]]:

@@ -7,7 +7,6 @@ import argparse
 import codecs
 import functools
 import re
-import resource
 import sys
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -56,10 +55,21 @@ class GPT2(nn.Module):
         return words.attend(LayerNorm(name="ln_f")(x))
 
 
+def download(name: str) -> str:
+    """The path of one of the model's files, which is cached after the first time."""
+    try:
+        return hf_hub_download(MODEL, name)
+    except Exception as error:  # The hub and its HTTP client share no base class.
+        sys.exit(
+            f"Cannot download {name} of {MODEL} from Hugging Face: {error}\n"
+            "Check the connection, any proxy, and that HF_HUB_OFFLINE is not set."
+        )
+
+
 def load_pretrained() -> Any:
     """The published weights, under Flax's names."""
     params = {}
-    with safe_open(hf_hub_download(MODEL, "model.safetensors"), "numpy") as file:
+    with safe_open(download("model.safetensors"), "numpy") as file:
         for key in file.keys():  # noqa: SIM118 (it is not a dict)
             *path, kind = key.removeprefix("transformer.").split(".")
             if path[-1] in ("attn", "lm_head"):  # A stored mask; a tied copy.
@@ -72,7 +82,7 @@ def load_pretrained() -> Any:
 
 
 def load_tokenizer() -> CompiledTokenizer:
-    return Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")).compile()
+    return Tokenizer.from_file(download("tokenizer.json")).compile()
 
 
 def loss_fn(params: Any, batch: Any) -> jax.Array:
@@ -86,26 +96,41 @@ def default_text() -> str:
     return "\n\n".join(dict.fromkeys(paragraphs))
 
 
-def read_text(path: Path) -> str:
-    """UTF-8 or UTF-16, with or without a byte-order mark, and any line endings."""
-    data, encoding = path.read_bytes(), "utf-8-sig"
+def detect_encoding(data: bytes) -> str:
+    """UTF-16 if a byte-order mark or the spaces and line ends say so, or else UTF-8."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data:  # In UTF-16, one byte of every space is zero.
-        little_endian = data[1::2].count(0) > data[::2].count(0)
-        encoding = "utf-16-le" if little_endian else "utf-16-be"
-    remedy = "Save it as plain text in UTF-8."
+        return "utf-16"
+    blanks = data.count(b" ") + data.count(b"\n")
+    units = np.frombuffer(data, "<u2", len(data) // 2)
+    wide_blanks = max(np.isin(u, list(b" \n")).sum() for u in (units, units.byteswap()))
+    if wide_blanks <= max(1, blanks / 2):  # One may be a stray NUL beside a space.
+        return "utf-8"
+    little_endian = data[1::2].count(0) > data[::2].count(0)
+    return "utf-16-le" if little_endian else "utf-16-be"
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, without a byte-order mark and with plain line endings."""
+    data = path.read_bytes()
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding or detect_encoding(data)).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
+        kind = f"not {encoding}" if encoding else "neither UTF-8 nor UTF-16"
         raise ValueError(
-            f"{path} is neither UTF-8 nor UTF-16 (see byte {error.start}). {remedy}"
+            f"{path} is {kind} (see byte {error.start}). Name its encoding, as in "
+            "--encoding cp1252 for Western text from Windows."
         ) from error
-    if re.search(r"[\x00-\x06]", text):
-        raise ValueError(f"{path} holds binary data or UTF-32. {remedy}")
+    text = re.sub(r"\r\n?", "\n", text)
+    if stray := re.search(r"[\x00-\x06]", text):
+        name = "NUL" if stray[0] == "\0" else "control"
+        line = text.count("\n", 0, stray.start()) + 1
+        raise ValueError(
+            f"{path} has a {name} character in line {line}. Remove it if it is a "
+            "stray. Otherwise the file is binary, or needs --encoding, as UTF-32 does."
+        )
     if not text.strip():
         raise ValueError(f"{path} is empty. Pass a file with some text in it.")
-    return re.sub(r"\r\n?", "\n", text)
+    return text
 
 
 def split_windows(tokens: list[int], length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,18 +181,23 @@ def train(params: Any, windows: np.ndarray, args: argparse.Namespace) -> Any:
     return params
 
 
-def peak_bytes() -> int:
+def peak_memory() -> str:
     """The accelerator's peak if there is one, or else this process's."""
     if stats := jax.local_devices()[0].memory_stats():
-        return stats["peak_bytes_in_use"]
+        return f"{stats['peak_bytes_in_use'] / 1e9:.2f} GB"
+    try:
+        import resource
+    except ImportError:  # Windows has none.
+        return "not measured on this system"
     unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9:.2f} GB"
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("text", nargs="?", type=Path, help="UTF-8 or UTF-16 (default: Python's manual)")
+    add("--encoding", help="of the text, such as cp1252 (default: detected)")
     add("--steps", type=int, default=60, help="training steps (default: 60)")
     add("--batch-size", type=int, default=2, help="windows a step (default: 2)")
     add("--length", type=int, default=64, help="tokens a window (default: 64)")
@@ -188,17 +218,22 @@ def main() -> None:
     if args.save and (args.save.exists() or not args.save.parent.is_dir()):
         parser.error("--save must name a new file in a directory that exists")
     try:
-        text = read_text(args.text) if args.text else default_text()
-        tokens = load_tokenizer().encode(text).ids
+        text = read_text(args.text, args.encoding) if args.text else default_text()
+    except LookupError:
+        parser.error(f"--encoding {args.encoding} is unknown. Try cp1252 or utf-32")
+    except (OSError, ValueError) as error:
+        parser.error(f"cannot train on the text: {error}")
+    tokens = load_tokenizer().encode(text).ids
+    try:
         training, held_out = split_windows(tokens, args.length)
-    except (FileNotFoundError, IsADirectoryError, PermissionError, ValueError) as error:
+    except ValueError as error:
         parser.error(f"cannot train on the text: {error}")
 
     params = load_pretrained()
     print(f"Held-out loss before: {held_out_loss(params, held_out):.3f}")
     params = train(params, training, args)
     print(f"Held-out loss after: {held_out_loss(params, held_out):.3f}")
-    print(f"Peak memory: {peak_bytes() / 1e9:.2f} GB")
+    print(f"Peak memory: {peak_memory()}")
     if args.save:
         args.save.write_bytes(serialization.to_bytes(params))
 

@@ -74,7 +74,9 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
-    parser.add_argument("--learning-rate", "--rate", type=float, default=2.0, help="η")
+    parser.add_argument(
+        "--learning-rate", "--rate", type=float, default=2.0, help="eta"
+    )
     parser.add_argument("--steps", type=int, default=1500, help="training steps")
     parser.add_argument("--seed", type=int, default=0, help="for weights and batches")
     parser.add_argument("--plot", type=Path, default="out/mnist.png", help="image file")

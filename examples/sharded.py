@@ -91,7 +91,7 @@ def main() -> None:
     count = jax.device_count()
     if 32 % count:
         raise SystemExit(
-            f"This model does not divide over {count} devices. Use 2^k ≤ 32."
+            f"This model does not divide over {count} devices. Use 2^k <= 32."
         )
     shape = count // math.gcd(count, 2), math.gcd(count, 2)
     devices = np.reshape(jax.devices(), shape)

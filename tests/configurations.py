@@ -1,11 +1,25 @@
 """Every configuration that the contract, checkpoint and sharding tests run."""
 
-from functools import partial
+from functools import partial, wraps
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm, scale_by_adagrad_norm
 
 EXTRAS = {"momentum": 0.75, "weight_decay": 0.125}
 BASE = partial(adagrad_norm, learning_rate=0.5, b0=0.25)
+
+
+@wraps(auto_adagrad_norm)
+def warmed_up(*arguments, **options):
+    """Starts with full-sized steps. The first real ones would hide any error."""
+    optimizer = auto_adagrad_norm(*arguments, **options)
+
+    def init(params):
+        state = optimizer.init(params)
+        estimate = state.estimate._replace(distance=state.estimate.unit / 2)
+        return state._replace(estimate=estimate)
+
+    return optimizer._replace(init=init)
+
 
 # The values are exact in 16 bits, to which `inject_hyperparams` may round them.
 CONFIGURATIONS = {
@@ -16,6 +30,6 @@ CONFIGURATIONS = {
     "coordinate": partial(BASE, granularity="coordinate"),
     "global-extras": partial(BASE, **EXTRAS),
     "row-extras": partial(BASE, granularity="row", **EXTRAS),
-    "auto": partial(auto_adagrad_norm, learning_rate=0.5),
-    "auto-extras": partial(auto_adagrad_norm, learning_rate=0.5, **EXTRAS),
+    "auto": partial(warmed_up, learning_rate=0.5),
+    "auto-extras": partial(warmed_up, learning_rate=0.5, **EXTRAS),
 }

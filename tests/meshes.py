@@ -35,9 +35,21 @@ def shard(tree, mesh, specs):
     return jax.device_put(tree, jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
 
 
-def collectives(function, *arguments):
+def mapped(function, in_specs, out_specs, **options):
+    return jax.jit(
+        jax.shard_map(
+            function,
+            mesh=make_mesh(),
+            in_specs=in_specs,
+            out_specs=out_specs,
+            **options,
+        )
+    )
+
+
+def collectives(function, *arguments, **options):
     """Each collective of the compiled program, with the shapes that it carries."""
-    text = jax.jit(function).lower(*arguments).compile().as_text()
+    text = jax.jit(function, **options).lower(*arguments).compile().as_text()
     return [
         (name, [tuple(map(int, re.findall(r"\d+", s))) for s in shapes])
         for result, name in COLLECTIVE.findall(text)

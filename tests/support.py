@@ -1,6 +1,5 @@
 """Seeded trees and a training loop."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +67,24 @@ def without_compensation(tree):
 
 
 def assert_close(actual, expected, tolerance=1e-5):
+    """Each leaf agrees relative to its own size, however small that is."""
     actual, expected = jax.device_get(without_compensation((actual, expected)))
-    chex.assert_trees_all_close(actual, expected, rtol=tolerance, atol=tolerance / 10)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(actual))
+
+    def check(path, found, wanted):
+        found, wanted = (np.asarray(x).astype(complex) for x in (found, wanted))
+        allowed = tolerance * np.abs(wanted).max(initial=0)
+        assert np.isfinite(found).all(), path
+        np.testing.assert_allclose(found, wanted, 0, allowed, err_msg=str(path))
+
+    jax.tree.map_with_path(check, actual, expected)
+
+
+def assert_moved_alike(start, actual, expected, tolerance=1e-4):
+    """Compares the moves, which the weights themselves would drown."""
+
+    def moves(end):
+        trees = jax.device_get((end, start))
+        return jax.tree.map(lambda *w: np.subtract(*w, dtype=complex), *trees)
+
+    assert all(move.any() for move in jax.tree.leaves(moves(expected)) if move.size)
+    assert_close(moves(actual), moves(expected), tolerance)

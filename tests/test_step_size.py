@@ -1,11 +1,13 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import optax
 import pytest
 from flax import nnx
-from support import GRANULARITIES, assert_close, first_step, run
+from support import GRANULARITIES, assert_close, first_step, run, stack
 
-from adanorm_optax import adagrad_norm, step_size
+from adanorm_optax import adagrad_norm, auto_adagrad_norm, step_size
 
 GRADIENT = jnp.array([3.0, 4.0])
 
@@ -25,6 +27,20 @@ def test_is_the_factor_that_the_latest_update_used(granularity):
     updates, state = optimizer.update(GRADIENT, first_step(optimizer, GRADIENT)[1])
     (size,) = jax.tree.leaves(step_size(state, schedule))
     assert_close(-size * GRADIENT, updates)
+
+
+@pytest.mark.parametrize(
+    "alias", [adagrad_norm, partial(adagrad_norm, granularity="row"), auto_adagrad_norm]
+)
+def test_gives_one_value_a_device(alias):
+    schedule = optax.linear_schedule(2.0, 1.0, 4)
+    gradients = jnp.stack([GRADIENT, 3 * GRADIENT, 5 * GRADIENT])
+
+    def train(gradient):
+        return run(alias(schedule), gradient, [gradient] * 2)[1]
+
+    expected = stack([step_size(train(g), schedule) for g in gradients])
+    assert_close(step_size(jax.pmap(train)(gradients), schedule), expected)
 
 
 def test_unboxes_an_nnx_state():

@@ -6,6 +6,7 @@ import jax
 import optax
 
 from adanorm_optax._auto.transform import descend_by_estimate
+from adanorm_optax._core.mesh import AxisName
 from adanorm_optax._core.trees import keep_types
 
 
@@ -15,6 +16,7 @@ def auto_adagrad_norm(
     momentum: jax.typing.ArrayLike | None = None,
     weight_decay: optax.ScalarOrSchedule | None = None,
     mask: Any = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer that finds its own step size, with a few numbers of state a row.
 
@@ -33,6 +35,8 @@ def auto_adagrad_norm(
             carry over from `optax.adamw`. With it, `update` needs `params`.
         mask: Where to apply weight decay: a tree of booleans, or a function from
             the parameters to one.
+        axis_name: The axis or axes that split the arrays' rows under `shard_map`
+            or `pmap`. `jit` needs none.
 
     Example:
         >>> import jax.numpy as jnp
@@ -50,4 +54,6 @@ def auto_adagrad_norm(
         Learner", 2023. Shazeer and Stern, "Adafactor: Adaptive Learning Rates with
         Sublinear Memory Cost", 2018.
     """
-    return keep_types(descend_by_estimate(learning_rate, momentum, weight_decay, mask))
+    return keep_types(
+        descend_by_estimate(learning_rate, momentum, weight_decay, mask, axis_name)
+    )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adanorm_optax._auto import sampling, scaling
+from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.step_rule import Estimate
 from adanorm_optax._core import checks, mesh
 from adanorm_optax._core.precision import (
@@ -51,57 +52,90 @@ class LeafState(NamedTuple):
     average: jax.Array | None  # A vector's momentum, if the model keeps none.
 
 
-def init_leaves(params: Any, has_momentum: bool) -> tuple[jax.Array, Any]:
+def init_leaves(
+    params: Any, has_momentum: bool, axes: mesh.Axes
+) -> tuple[jax.Array, Any]:
     """The unit, a geometric mean of the arrays' sizes, and the arrays' states."""
     arrays = [
         jnp.zeros_like(p) if isinstance(p, jax.ShapeDtypeStruct) else jnp.asarray(p)
         for p in trainable_leaves(params)
     ]
-    zero = mesh.scalar_zero(arrays, ())
+    axes = mesh.bound_axes(axes)
+    layouts = [Layout.of(p.shape, _split_over(p, axes)) for p in arrays]
+    zero = mesh.scalar_zero(arrays, axes)
     if not arrays:
         # `optax.tree.map_params` needs a leaf in the tuple's place.
         return zero + UNIT_OF_ZEROS, zero
-    squares = jnp.stack([_mean_square(p).astype(zero.dtype) for p in arrays])
-    votes = [p.size * (1 if scaling.row_axes(p.shape) else VECTOR_VOTE) for p in arrays]
+    pairs = list(zip(arrays, layouts, strict=True))
+    squares = jnp.stack([_mean_square(*pair).astype(zero.dtype) for pair in pairs])
+    votes = [
+        x.row_count * (x.row_length if x.row_axes else VECTOR_VOTE) for x in layouts
+    ]
     weights = jnp.where(squares > 0, jnp.array(votes, zero.dtype), 0)
     log_sizes = jnp.log(jnp.where(squares > 0, squares, 1)) / 2
     mean = ratio((weights * log_sizes).sum(), weights.sum())
     unit = jnp.where(weights.any(), jnp.exp(mean), UNIT_OF_ZEROS)
     scales = jnp.where(squares > 0, jnp.maximum(jnp.exp(log_sizes) / unit, 1), 1)
     return unit, tuple(
-        _init_leaf(*pair, has_momentum) for pair in zip(arrays, scales, strict=True)
+        _init_leaf(*pair, scale, has_momentum)
+        for pair, scale in zip(pairs, scales, strict=True)
     )
 
 
 @jax.jit
-def _mean_square(param: jax.Array) -> jax.Array:
+def _mean_square(param: jax.Array, layout: Layout) -> jax.Array:
     """0 if it is not finite, as in a stored attention mask."""
     mean = sum_of_squares(param) / float(max(param.size, 1))
+    mean = jax.lax.pmean(mean, layout.split)
     return jnp.where(jnp.isfinite(mean), mean, 0)
 
 
-def _init_leaf(param: jax.Array, scale: jax.Array, has_momentum: bool) -> LeafState:
-    moments = scaling.zero_moments(param)
+def _init_leaf(
+    param: jax.Array, layout: Layout, scale: jax.Array, has_momentum: bool
+) -> LeafState:
+    moments = scaling.zero_moments(param, layout)
     dtype = working_dtype(param)
     zeros = functools.partial(jnp.zeros_like, moments.rows, dtype)
     is_vector = moments.columns is None
-    picks = None if is_vector else sampling.first_picks(param.shape, moments.rows)
+    picks = None if is_vector else sampling.first_picks(layout, moments.rows)
     average = zeros() if is_vector and not has_momentum else None
     scale = scale.astype(moments.rows.dtype)
     return LeafState(scale, moments, picks, zeros(), zeros(), zeros(), average)
 
 
-def check_leaf(
-    state: LeafState, slot: int, gradient: jax.Array, path: jax.tree_util.KeyPath
-) -> None:
-    """Raises unless the state was made for an array of this gradient's shape."""
-    found = tuple(map(jnp.shape, jax.tree.leaves(state.moments)))
-    if found != (needed := scaling.moment_shapes(gradient.shape)):
+def _split_over(x: jax.Array, axes: mesh.Axes) -> mesh.Axes:
+    varying = mesh.untracked_axes(axes) | mesh.varying_axes(x)
+    return tuple(a for a in axes if a in varying)
+
+
+def checked_layout(
+    gradient: jax.Array, state: LeafState, axes: mesh.Axes, name: str, slot: int
+) -> Layout:
+    """Raises unless the state was made for this gradient, and is split as it is."""
+    layout = Layout.of(gradient.shape, _split_over(gradient, axes))
+    rows, columns = state.moments
+    if layout.split and columns is not None:
+        # A shard's longest axis may not be the array's, but the state knows.
+        spanned = (a for a, n in enumerate(columns.shape[: gradient.ndim]) if n > 1)
+        layout = Layout(gradient.shape, tuple(spanned), layout.split)
+    tracked = set(layout.split) - mesh.untracked_axes(axes)
+    if tracked - mesh.varying_axes(rows) or (
+        columns is not None and tracked & mesh.varying_axes(columns)
+    ):
         raise ValueError(
-            f"`state.leaves[{slot}]` has moments of shapes {found}, but "
-            f"{checks.describe(path)} needs {needed}: the state was made for "
-            f"another model. {checks.STATE_REMEDY}"
+            f"`axis_name` needs whole rows, but {name} and `state.leaves[{slot}]` are "
+            "not split by rows alike. Shard the array along its longest axis only, "
+            "shard the state's arrays that have that axis in the same way, and "
+            "replicate the others. Or use `jit` with sharded arrays."
         )
+    found = tuple(map(jnp.shape, jax.tree.leaves(state.moments)))
+    if found != layout.moment_shapes:
+        raise ValueError(
+            f"`state.leaves[{slot}]` has moments of shapes {found}, but {name} needs "
+            f"{layout.moment_shapes}: the state was made for another model. "
+            f"{checks.STATE_REMEDY}"
+        )
+    return layout
 
 
 def check_state(state: Any, updates: Any, has_momentum: bool) -> None:

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import optax
 
 from adanorm_optax._auto import sampling, scaling
+from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.state import (
     AutoAdaGradNormState,
     LeafState,
-    check_leaf,
     check_state,
+    checked_layout,
     init_leaves,
 )
 from adanorm_optax._auto.step_rule import Estimate, Evidence
-from adanorm_optax._core import checks, links
+from adanorm_optax._core import checks, links, mesh
 from adanorm_optax._core.precision import (
     blend,
     ratio,
@@ -45,17 +46,19 @@ def descend_by_estimate(
     momentum: jax.typing.ArrayLike | None,
     weight_decay: optax.ScalarOrSchedule | None,
     mask: Any,
+    axis_name: mesh.AxisName,
 ) -> optax.GradientTransformation:
     """Not a chain: the estimate must see the rate and the momentum it moved with."""
     rate_at = links.as_schedule("learning_rate", learning_rate)
     if weight_decay is not None:
         weight_decay = links.as_schedule("weight_decay", weight_decay)
+    axes = mesh.as_axes(axis_name)
     has_momentum = momentum is not None
     if has_momentum:
         momentum = checks.non_negative_scalar("momentum", momentum, below=1)
 
     def init(params: optax.Params) -> AutoAdaGradNormState:
-        unit, leaves = init_leaves(params, has_momentum)
+        unit, leaves = init_leaves(params, has_momentum, axes)
         count, estimate = jnp.zeros_like(unit, jnp.int32), Estimate.start(unit)
         average = wide_zeros(params) if has_momentum else None
         step = estimate.step(count)
@@ -76,7 +79,7 @@ def descend_by_estimate(
             bypass=estimate.bypass(),
         )
         directions, leaves, average, evidence = _update_leaves(
-            updates, state, params, shared
+            updates, state, params, shared, axes
         )
         if callable(weight_decay):
             link = links.decay_weights(weight_decay(state.count), mask)
@@ -93,7 +96,11 @@ def descend_by_estimate(
 
 
 def _update_leaves(
-    updates: Any, state: AutoAdaGradNormState, params: Any, shared: Shared
+    updates: Any,
+    state: AutoAdaGradNormState,
+    params: Any,
+    shared: Shared,
+    axes: mesh.Axes,
 ) -> tuple[Any, Any, Any, Evidence]:
     """Every gradient's direction, the new `leaves` and `average`, and the sums."""
     structure: Any
@@ -104,31 +111,37 @@ def _update_leaves(
     averages = dict(jax.tree.leaves_with_path(state.average))
     slots, directions, evidence = slots_in_tuple(updates, params, len(leaves)), [], []
     for (path, gradient), slot in zip(gradients, slots, strict=True):
-        check_leaf(leaves[slot], slot, gradient, path)
-        direction, leaves[slot], averages[path], sums = update_leaf(
-            gradient, leaves[slot], averages.get(path), shared
+        layout = checked_layout(
+            gradient, leaves[slot], axes, checks.describe(path), slot
         )
+        parts = gradient, leaves[slot], averages.get(path)
+        update = mesh.with_automatic_axes(update_leaf, gradient, (*parts, 0.0))
+        direction, leaves[slot], averages[path], sums = update(*parts, shared, layout)
         directions.append(direction)
-        evidence.append(sums)
+        evidence.append(jax.lax.psum(sums, layout.split))
     return (
         structure.unflatten(directions),
         tuple(leaves),
         jax.tree.map_with_path(lambda path, _: averages[path], state.average),
-        Evidence(*jnp.stack(evidence).sum(0)),
+        Evidence(*sum(evidence)),
     )
 
 
 @jax.jit
 def update_leaf(
-    gradient: jax.Array, state: LeafState, average: jax.Array | None, shared: Shared
+    gradient: jax.Array,
+    state: LeafState,
+    average: jax.Array | None,
+    shared: Shared,
+    layout: Layout,
 ) -> tuple[jax.Array, LeafState, jax.Array | None, jax.Array]:
     """The direction to descend, the new state and momentum, and stacked evidence."""
     shared = optax.tree.cast(shared, state.scale.dtype)
     row_factor, column_factor, moments = scaling.scaling_factors(
-        gradient, state.moments, shared.moment_share
+        gradient, state.moments, shared.moment_share, layout
     )
     direction = widen(gradient) * row_factor * column_factor
-    sample = functools.partial(sampling.sample, picks=state.picks)
+    sample = functools.partial(sampling.sample, picks=state.picks, layout=layout)
     # Sampling `direction` would fetch the gradient's scattered values again.
     sampled_gradient = widen(sample(gradient))
     column_factor = sample(jnp.broadcast_to(column_factor, gradient.shape))
@@ -153,14 +166,14 @@ def update_leaf(
         last_energy=squared_magnitude(state.last_direction),
     )
     # Each sampled value stands for its whole row.
-    length = float(scaling.row_length(gradient.shape))
+    length = float(layout.row_length)
     sums = length * jnp.stack(terms, -1).sum(range(gradient.ndim))
     displacement = state.displacement + shared.step_size * state.scale * moved
     picks = state.picks
     if picks is not None:
         # A value that is masked or dead says nothing about a row that is learning.
         is_idle = (displacement == 0) & (moved == 0) & (moments.rows > 0)
-        picks = sampling.advance(picks, gradient.shape, is_idle)
+        picks = sampling.advance(picks, layout, is_idle)
     state = state._replace(
         moments=moments,
         picks=picks,

@@ -36,7 +36,7 @@ def non_negative_scalar(name: str, value: Any, below: float = math.inf) -> Any:
     `optax.inject_hyperparams` gives hyperparameters the dtype of the parameters,
     so they may arrive as 16-bit or complex arrays.
     """
-    if not _is_numeric(value) or jnp.result_type(value) == jnp.bool_:
+    if not is_numeric(value) or jnp.result_type(value) == jnp.bool_:
         raise ValueError(
             f"`{name}` must be a scalar, but is of type {type(value).__name__}. "
             "Pass a single number."
@@ -92,7 +92,7 @@ def check_shape(name: str, leaf: Any, shape: tuple[int, ...], why: str) -> None:
 def check_gradients(updates: Any, params: Any) -> None:
     """Raises unless the gradients are arrays that match `params`, if given."""
     for path, leaf in jax.tree.leaves_with_path(updates):
-        if not _is_numeric(leaf):
+        if not is_numeric(leaf):
             raise ValueError(
                 f"{describe(path)} is of type {type(leaf).__name__}, not an array. "
                 "Pass gradients, with None for a leaf that is not trained."
@@ -115,7 +115,7 @@ def check_match(updates: Any, tree: Any, name: str, remedy: str) -> None:
     for (path, gradient), partner in zip(gradients, partners, strict=True):
         if gradient is None:
             continue
-        if not _is_numeric(partner):
+        if not is_numeric(partner):
             raise ValueError(
                 f"{describe(path)} is an array, but {describe(path, name)} is of "
                 f"type {type(partner).__name__}. {remedy}"
@@ -133,7 +133,7 @@ def check_state_type(state: Any, expected: type, name: str = "state") -> None:
         )
 
 
-def _is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, numbers.Number | jax.Array | jax.ShapeDtypeStruct)

@@ -57,11 +57,7 @@ def decay_weights(
     inner = optax.add_decayed_weights(checked_rate("weight_decay", weight_decay))
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        if params is None:
-            raise ValueError(
-                "`weight_decay` needs `params`, but `update` got none. "
-                "Call `update(gradients, state, params)`."
-            )
+        check_decay_has_params(params)
         weights = jax.tree.map(
             lambda g, p: None if g is None else widen(jnp.asarray(p)),
             updates,
@@ -72,16 +68,9 @@ def decay_weights(
         advanced = jax.tree.map(optax.safe_increment, state)
         if mask is None:
             return inner.update(updates, state, weights)[0], advanced
-        _check_mask(mask, updates)
-        try:
-            updates, _ = optax.masked(inner, mask).update(
-                updates, optax.MaskedState(state), weights
-            )
-        except ValueError as error:
-            raise ValueError(
-                f"`mask` could not be applied to `params`: {error}\nPass a tree of "
-                "booleans with their structure, or a function that returns one."
-            ) from error
+        updates, _ = optax.masked(inner, decay_mask(mask, updates, params)).update(
+            updates, optax.MaskedState(state), weights
+        )
         return updates, advanced
 
     return optax.GradientTransformation(inner.init, update)
@@ -105,7 +94,16 @@ def as_schedule(name: str, rate: optax.ScalarOrSchedule) -> optax.Schedule:
     return checked if callable(checked) else optax.constant_schedule(checked)
 
 
-def _check_mask(mask: Any, updates: Any) -> None:
+def check_decay_has_params(params: Any) -> None:
+    if params is None:
+        raise ValueError(
+            "`weight_decay` needs `params`, but `update` got none. "
+            "Call `update(gradients, state, params)`."
+        )
+
+
+def decay_mask(mask: Any, updates: Any, params: Any) -> Any:
+    """Whether to decay each leaf that has a gradient, as a tree like `updates`."""
     # `inject_hyperparams` calls a mask function on the step count, as a schedule.
     # The one boolean that results would decay every leaf, or none, in silence.
     if isinstance(mask, bool | jax.Array) and not isinstance(updates, jax.Array):
@@ -114,3 +112,18 @@ def _check_mask(mask: Any, updates: Any) -> None:
             "booleans. To pass a function through `optax.inject_hyperparams`, add "
             "`static_args='mask'`."
         )
+    # An Equinox module is callable, even when it is a tree of booleans.
+    if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
+        # The function sees every array, the integer ones too.
+        mask = mask(jax.tree.map(lambda p: p if checks.is_numeric(p) else None, params))
+
+    def spread(decays: Any, part: Any) -> Any:
+        return jax.tree.map(lambda _: bool(decays), part)
+
+    try:
+        return jax.tree.map(spread, mask, updates)
+    except ValueError as error:
+        raise ValueError(
+            f"`mask` could not be applied to `params`: {error}\nPass a tree of "
+            "booleans with their structure, or a function that returns one."
+        ) from error

@@ -1,17 +1,18 @@
 """Sums across devices, in which a replicated value counts once."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from adanorm_optax._core.batches import pack_small
 from adanorm_optax._core.precision import (
     sum_dtype,
 )
-from adanorm_optax._core.squares import pack_small, sum_of_squares
+from adanorm_optax._core.squares import sum_of_squares
 
 AxisName = Hashable | Sequence[Hashable] | None
 Axes = tuple[Hashable, ...]
@@ -48,6 +49,50 @@ def untracked_axes(axes: Axes) -> frozenset[Hashable]:
             "`pmap` that binds every such axis. Correct the name, or leave "
             "`axis_name` out under plain `jit`."
         ) from error
+
+
+def bound_axes(axes: Axes) -> Axes:
+    """The axes, or none outside the map that binds them, where `init` may run."""
+    try:
+        untracked_axes(axes)
+    except ValueError:
+        return ()
+    return axes
+
+
+def shard_index(axes: Axes) -> jax.Array | int:
+    """This shard's place among those of the axes."""
+    return lax.axis_index(axes) if axes else 0
+
+
+def placed_like(x: jax.Array, model: Any) -> jax.Array:
+    """`x`, sharded as the type of `model` says on an explicit mesh."""
+    sharding = jax.typeof(model).sharding
+    if not sharding.mesh.explicit_axes or jax.typeof(x).sharding == sharding:
+        return x
+    return jax.jit(lambda x: jax.sharding.reshard(x, sharding))(x)
+
+
+def with_automatic_axes(function: Callable, gradient: jax.Array, like: Any) -> Callable:
+    """Leaves the layouts inside `function` to XLA, even on an explicit mesh.
+
+    So its arguments may be placed in any way. Its results are placed as `like` is.
+    """
+    sharding = jax.typeof(gradient).sharding
+    if not sharding.mesh.explicit_axes:
+        return function
+
+    def placement(x: Any) -> jax.NamedSharding:
+        own = jax.typeof(x).sharding
+        if own.mesh.empty and jnp.shape(x) == gradient.shape:  # It is not placed yet.
+            return sharding
+        return jax.NamedSharding(sharding.mesh, own.spec)
+
+    return jax.sharding.auto_axes(
+        function,
+        axes=sharding.mesh.explicit_axes,
+        out_sharding=jax.tree.map(placement, like),
+    )
 
 
 def scalar_zero(leaves: Sequence[Any], axes: Axes) -> jax.Array:
@@ -90,8 +135,11 @@ def _explicit_squared_norms(
 ) -> jax.Array:
     # The types give every layout, so one all-reduce can serve all the leaves.
     specs = [jax.typeof(leaf).sharding.spec for leaf in leaves]
+    # An axis that no leaf names may belong to an enclosing `vmap`.
+    named = jax.tree.leaves([tuple(spec) for spec in specs])
+    axes = tuple(a for a in mesh.axis_names if a in named)
     return jax.shard_map(
-        lambda *shards: _mapped_squared_norms(shards, mesh.axis_names, pool),
+        lambda *shards: _mapped_squared_norms(shards, axes, pool),
         mesh=mesh,
         in_specs=tuple(specs),
         out_specs=jax.P(),

@@ -61,4 +61,5 @@ def inverse_root(x: jax.Array) -> jax.Array:
     is_zero = x == 0
     # The inner `where` keeps the derivative finite at zero.
     root = jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, x)))
-    return jnp.where(x == jnp.inf, x.dtype.type(jnp.nan), root)
+    # 0 · ∞ is NaN. A literal NaN would set off `jax.debug_nans` in every step.
+    return root + 0 * x

@@ -2,30 +2,17 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._core.precision import (
-    squared_magnitude,
-    widen,
-)
+from adanorm_optax._core.precision import squared_magnitude, widen
 from adanorm_optax._core.rows import reduced_shape
 
-# XLA's CPU backend fuses a reduction with its input up to 32 values an axis.
-_BLOCK = (32, 8)
-_BLOCK_SIZE = math.prod(_BLOCK)
-# Leaves of up to _SMALL values are reduced _PACK at a time.
-_SMALL = 1024
-_PACK = 64
-
-
-def may_be_sharded(x: jax.Array) -> bool:
-    """Whether reshaping or concatenating `x` could move it between devices."""
-    mesh = jax.typeof(x).sharding.mesh
-    return bool(mesh.auto_axes or mesh.explicit_axes)
+# XLA's CPU backend fuses a reduction with its input up to this many values an axis.
+_FUSED = 32
+_BLOCK = 256
 
 
 @functools.partial(jax.jit, static_argnames="axes")
@@ -34,7 +21,7 @@ def sum_of_squares(
 ) -> jax.Array:
     """Σ|factor · x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
     plain = functools.partial(_plain_sum_of_squares, axes=axes)
-    if (x.dtype.itemsize != 2 and factor is None) or axes == ():
+    if (x.dtype.itemsize != 2 and factor is None) or axes == () or x.size < _BLOCK:
         return plain(x, factor)
     on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
     return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
@@ -57,30 +44,33 @@ def _sum_of_squares_without_copy(
     """Stops XLA's CPU backend from storing a widened or scaled copy of `x`."""
     # Otherwise this pass and the scaling pass share one stored copy.
     x, factor = lax.optimization_barrier((x, factor))
-    if x.dtype != jnp.float16 or may_be_sharded(x) or x.size < _BLOCK_SIZE:
+    if x.dtype != jnp.float16 or any(jax.typeof(x).sharding.spec):
         return _plain_sum_of_squares(x, factor, axes)
-    x = _times(x, factor)
-    # The kernel for real sums cannot read float16. It does not take complex
-    # sums, so those stay in a loop that converts as it reads.
-    kept = [] if axes is None else [a for a in range(x.ndim) if a not in axes]
-    groups = math.prod(x.shape[a] for a in kept)
-    rows = jnp.moveaxis(x, kept, range(len(kept))).reshape(groups, -1)
-    count = rows.shape[1] // _BLOCK_SIZE
-    blocks, rest = jnp.split(rows, [count * _BLOCK_SIZE], axis=1)
-    squares = squared_magnitude(blocks.reshape(groups, count, *_BLOCK))
-    block_sums = lax.optimization_barrier(squares.astype(jnp.complex64).sum((2, 3)))
-    sums = block_sums.real.sum(1) + squared_magnitude(rest).sum(1)
+    summed = tuple(range(x.ndim)) if axes is None else axes
+    sums = _sum_in_blocks(_times(x, factor), summed)
     return sums.reshape(() if axes is None else reduced_shape(x.shape, axes))
 
 
-def pack_small(leaves: Sequence[jax.Array]) -> Sequence[jax.Array]:
-    """The same values in fewer arrays: each reduction is slow to compile."""
-    small: list[jax.Array] = []
-    others: list[jax.Array] = []
-    for x in leaves:
-        fits = x.size <= _SMALL and not may_be_sharded(x) and not jnp.iscomplexobj(x)
-        (small if fits else others).append(x)
-    if len(small) < _PACK:
-        return leaves
-    packs = (small[start : start + _PACK] for start in range(0, len(small), _PACK))
-    return others + [jnp.concatenate([widen(x).ravel() for x in p]) for p in packs]
+def _sum_in_blocks(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    """Σ x² for float16, which the CPU's kernel for real sums cannot read.
+
+    That kernel does not take complex sums, so those stay in a loop that converts
+    as it reads. No block crosses a place where a mesh could cut the axis.
+    """
+    long_axes = [a for a in axes if x.shape[a] > _FUSED]
+    axis = max(long_axes or axes, key=lambda a: (x.shape[a] >= _BLOCK, a))
+    before, after = x.shape[:axis], x.shape[axis + 1 :]
+    shards = math.gcd(x.shape[axis], jax.device_count())
+    length = x.shape[axis] // shards
+    inner = min(length, _FUSED)
+    outer = min(length // inner, _BLOCK // _FUSED)
+    count = length // (outer * inner)
+    whole, rest = jnp.split(
+        x.reshape(*before, shards, length, *after), [count * outer * inner], axis + 1
+    )
+    blocks = whole.reshape(*before, shards, count, outer, inner, *after)
+    moved = [a + 3 * (a > axis) for a in axes] + [axis + 1, axis + 2, axis + 3]
+    short = [a for a in moved if blocks.shape[a] <= _FUSED and a != axis + 1]
+    sums = squared_magnitude(blocks).astype(jnp.complex64).sum(short, keepdims=True)
+    leftover = squared_magnitude(rest).sum([axis + 1, *(a + (a > axis) for a in axes)])
+    return lax.optimization_barrier(sums.real).sum(moved) + leftover

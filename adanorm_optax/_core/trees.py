@@ -9,6 +9,7 @@ import optax
 
 from adanorm_optax._core import checks
 from adanorm_optax._core.checks import check_gradients, is_none
+from adanorm_optax._core.mesh import placed_like
 from adanorm_optax._core.precision import (
     is_inexact,
 )
@@ -20,7 +21,7 @@ def keep_types(
     """Lets `inner` work in any precision, on the trained leaves alone.
 
     `inner` sees None for a gradient that is missing, integer or `float0`. Each
-    update comes back in its gradient's dtype, and the state in the dtypes it had.
+    update comes back in its gradient's dtype, and the state in the types it had.
     """
 
     def init(params: optax.Params) -> optax.OptState:
@@ -65,7 +66,9 @@ def _as_update(gradient: Any, step: jax.Array | None, param: Any) -> jax.Array |
 
 
 def _as_state(new: jax.Array | None, old: Any) -> Any:
-    return old if new is None else jnp.asarray(new, jnp.result_type(old))
+    if new is None:
+        return old
+    return placed_like(jnp.asarray(new, jnp.result_type(old)), old)
 
 
 def trainable_leaves(params: Any) -> list[Any]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import P
 from jax.sharding import AxisType
-from meshes import LAYOUTS, collectives, make_mesh, shard
+from meshes import LAYOUTS, collectives, make_mesh, mapped, shard
 from support import (
     GRANULARITIES,
     assert_close,
@@ -21,18 +21,6 @@ from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
 AXES = ("x", "y")
 PARAMS = random_tree(0)
 GRADIENTS = random_gradients()
-
-
-def mapped(function, in_specs, out_specs, **options):
-    return jax.jit(
-        jax.shard_map(
-            function,
-            mesh=make_mesh(),
-            in_specs=in_specs,
-            out_specs=out_specs,
-            **options,
-        )
-    )
 
 
 def b_squared(gradients, axis_name="x"):

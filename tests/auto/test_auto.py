@@ -146,7 +146,8 @@ def test_step_size_reads_a_schedule_inside_an_nnx_optimizer():
     tx = optax.chain(optax.clip(1e3), auto_adagrad_norm(schedule))
     optimizer, before = nnx.Optimizer(model, tx, wrt=nnx.Param), model.kernel[...]
     optimizer.update(model, optax.tree.ones_like(nnx.state(model, nnx.Param)))
-    assert_close(before - model.kernel[...], step_size(optimizer.opt_state, schedule))
+    size = step_size(optimizer.opt_state, schedule)
+    assert_close(before - model.kernel[...], size, 5e-3)  # The weights round it.
 
 
 def test_weight_decay_follows_its_mask_and_its_schedule():

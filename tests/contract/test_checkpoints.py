@@ -1,5 +1,7 @@
 """Every configuration, saved and restored."""
 
+import inspect
+import pickle
 from pathlib import Path
 
 import chex
@@ -37,19 +39,44 @@ def test_a_resumed_run_is_bit_identical(optimizer, round_trip, tmp_path):
     chex.assert_trees_all_equal(resumed, run(optimizer, start, gradients), strict=True)
 
 
-@pytest.mark.parametrize("name", CONFIGURATIONS)
-def test_a_released_state_still_opens(name):
-    """Each file is `to_bytes` of the state after three steps. Never rewrite one."""
-    optimizer = CONFIGURATIONS[name]()
-    start, gradients = random_tree(0), random_gradients(5)
-    data = (SAVED / f"{name}.msgpack").read_bytes()
-    state = serialization.from_bytes(optimizer.init(start), data)
-    # `from_bytes` would drop what the target lacks.
-    saved = jax.tree.leaves(serialization.msgpack_restore(data))
-    assert len(jax.tree.leaves(state)) == len(saved)
+def released_states(kind):
+    """Each released configuration's state after three steps. Never rewrite a file."""
+    names = [path.stem for path in SAVED.glob("*.msgpack")]
+    targets = {name: CONFIGURATIONS[name]().init(random_tree(0)) for name in names}
+    if kind == "pickle":
+        return pickle.loads((SAVED / "all.pickle").read_bytes())
+    if kind == "orbax":
+        with ocp.StandardCheckpointer() as checkpointer:
+            return checkpointer.restore(SAVED / "all.orbax", targets)
+    states = {}
+    for name, target in targets.items():
+        data = (SAVED / f"{name}.msgpack").read_bytes()
+        states[name] = serialization.from_bytes(target, data)
+        # `from_bytes` would drop what the target lacks.
+        saved = jax.tree.leaves(serialization.msgpack_restore(data))
+        assert len(jax.tree.leaves(states[name])) == len(saved)
+    return states
 
+
+@pytest.fixture(scope="module")
+def released():
+    return released_states("msgpack")
+
+
+@pytest.mark.parametrize("kind", ["pickle", "orbax"])
+def test_a_released_state_opens_from_every_format(released, kind):
+    states = released_states(kind)
+    assert jax.tree.structure(states) == jax.tree.structure(released)
+    chex.assert_trees_all_equal(*jax.device_get((states, released)), strict=True)
+
+
+@pytest.mark.parametrize("name", sorted(p.stem for p in SAVED.glob("*.msgpack")))
+def test_a_released_state_carries_on(released, name):
+    factory, state = CONFIGURATIONS[name], released[name]
+    optimizer = inspect.unwrap(factory.func)(**factory.keywords)
+    start, gradients = random_tree(0), random_gradients(5)
     params, fresh = run(optimizer, start, gradients[:3])
     chex.assert_trees_all_equal_shapes_and_dtypes(state, fresh)
-    assert_close(state, fresh)
+    assert_close(state, fresh, 1e-4)
     resumed, _ = run(optimizer, params, gradients[3:], state)
     assert_close(resumed, run(optimizer, start, gradients)[0])

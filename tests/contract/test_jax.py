@@ -8,6 +8,7 @@ import optax
 import pytest
 from support import (
     assert_close,
+    assert_moved_alike,
     make_step,
     random_gradients,
     random_tree,
@@ -103,7 +104,21 @@ def test_donation(optimizer):
     for gradients in GRADIENTS:
         params, state = step(params, state, gradients)
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(first))
-    assert_close(params, run(optimizer, PARAMS, GRADIENTS)[0])
+    assert_moved_alike(PARAMS, params, run(optimizer, PARAMS, GRADIENTS)[0])
+
+
+def test_no_false_alarm_while_debugging(optimizer):
+    params = {"bias": jnp.zeros(2), "kernel": jnp.ones((2, 2))}
+    with jax.debug_nans(), jax.debug_infs(), jax.disable_jit():
+        updates, _ = optimizer.update(params, optimizer.init(params), params)
+    assert updates["kernel"].all()
+
+
+def test_an_error_of_one_in_a_thousand_would_be_seen(optimizer):
+    wrong = optax.chain(optimizer, optax.scale(1.001))
+    ends = [run(each, PARAMS, GRADIENTS)[0] for each in (wrong, optimizer)]
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_moved_alike(PARAMS, *ends)
 
 
 def test_eval_shape(optimizer):

@@ -5,7 +5,14 @@ import jax
 import jax.numpy as jnp
 import optax
 import pytest
-from support import assert_close, random_gradients, random_tree, run, types
+from support import (
+    assert_close,
+    assert_moved_alike,
+    random_gradients,
+    random_tree,
+    run,
+    types,
+)
 
 from adanorm_optax import step_size
 
@@ -34,7 +41,8 @@ def test_schedule_equals_a_rate_that_is_set_by_hand(factory):
         constant = factory(learning_rate=schedule(count))
         updates, state = constant.update(gradients, state, params)
         params = optax.apply_updates(params, updates)
-    assert_close(run(factory(learning_rate=schedule), PARAMS, GRADIENTS)[0], params)
+    scheduled, _ = run(factory(learning_rate=schedule), PARAMS, GRADIENTS)
+    assert_moved_alike(PARAMS, scheduled, params)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.complex64])
@@ -45,7 +53,9 @@ def test_inject_hyperparams(factory, dtype):
     params, gradients = random_tree(0, dtype), random_gradients(dtype=dtype)
     injected = optax.inject_hyperparams(factory.func)(**options)
     actual, state = run(injected, params, gradients)
-    assert_close(actual, run(factory.func(**options), params, gradients)[0])
+    assert_moved_alike(
+        params, actual, run(factory.func(**options), params, gradients)[0]
+    )
     assert types(state.inner_state) == types(injected.init(params).inner_state)
 
 
@@ -54,7 +64,7 @@ def test_multi_steps(optimizer):
     means = [jax.tree.map(lambda a, b: (a + b) / 2, *pair) for pair in pairs]
     actual, state = run(optax.MultiSteps(optimizer, 2), PARAMS, GRADIENTS)
     expected, plain_state = run(optimizer, PARAMS, means)
-    assert_close(actual, expected)
+    assert_moved_alike(PARAMS, actual, expected)
     assert_close(step_size(state), step_size(plain_state))
 
 

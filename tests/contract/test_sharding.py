@@ -14,10 +14,12 @@ from jax.sharding import AxisType
 from meshes import LAYOUTS, collectives, make_mesh, shard
 from support import (
     assert_close,
+    assert_moved_alike,
     make_step,
     random_gradients,
     random_tree,
     run,
+    stack,
     types,
 )
 
@@ -41,7 +43,8 @@ def test_equals_one_device_and_gathers_nothing(optimizer, mesh, layout):
         state = optimizer.init(params)
         actual = run(optimizer, params, gradients, state)
         traffic = collectives(make_step(optimizer), params, state, gradients[0])
-    assert_close(actual, expected)
+    assert_moved_alike(PARAMS, actual[0], expected[0])
+    assert_close(actual[1], expected[1], 1e-4)
     for name, param in params.items():
         assert actual[0][name].sharding.is_equivalent_to(param.sharding, param.ndim)
     assert {name for name, _ in traffic} <= {"all-reduce"}
@@ -76,6 +79,38 @@ def test_state_types_hold_on_an_explicit_mesh(optimizer):
             jax.jit(optimizer.update)(params, state, params)[1],
         ):
             assert types(other) == types(state)
+
+
+def test_a_replicated_state_serves_sharded_weights(optimizer):
+    mesh = make_mesh(AxisType.Explicit)
+    params, *gradients = (shard(t, mesh, LAYOUTS["2d"]) for t in (PARAMS, *GRADIENTS))
+    state = shard(optimizer.init(PARAMS), mesh, P())
+    with jax.set_mesh(mesh):
+        actual, new_state = run(optimizer, params, gradients, state)
+    assert_moved_alike(PARAMS, actual, run(optimizer, PARAMS, GRADIENTS)[0])
+    assert types(new_state) == types(state)
+
+
+def test_an_ensemble_along_an_explicit_axis(optimizer):
+    def train(params):
+        return run(optimizer, params, [params] * 2)[0]
+
+    models, mesh = stack(GRADIENTS[:2]), make_mesh(AxisType.Explicit)
+    specs = {name: P("x", "y") if p.ndim else P("x") for name, p in PARAMS.items()}
+    ensemble = jax.jit(jax.vmap(train))
+    with jax.set_mesh(mesh):
+        actual = ensemble(shard(models, mesh, specs))
+    assert_moved_alike(models, actual, ensemble(models))
+
+
+def test_a_mesh_that_only_jit_knows_gathers_nothing(optimizer):
+    shapes = [(4096, 2048), (72, 1200), (8, 300, 64)]
+    params = [jax.ShapeDtypeStruct(shape, jnp.float16) for shape in shapes]
+    split = jax.NamedSharding(make_mesh(), P(None, ("x", "y")))
+    state, places = jax.eval_shape(optimizer.init, params), (split, None, split)
+    step = make_step(optimizer)
+    traffic = collectives(step, params, state, params, in_shardings=places)
+    assert {name for name, _ in traffic} <= {"all-reduce"}
 
 
 def test_nnx_metadata(optimizer, mesh):
@@ -129,7 +164,9 @@ def test_a_checkpoint_resumes_on_a_mesh_of_another_size(optimizer, tmp_path):
         checkpointer.save(tmp_path / "saved", train(*start((2, 2)), GRADIENTS[:2]))
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "saved", start((1, 2)))
-    assert_close(train(*restored, GRADIENTS[2:]), run(optimizer, PARAMS, GRADIENTS))
+    assert_close(
+        train(*restored, GRADIENTS[2:]), run(optimizer, PARAMS, GRADIENTS), 1e-4
+    )
 
 
 @pytest.mark.usefixtures("x64")

@@ -9,15 +9,21 @@ import optax
 import pytest
 from flax import linen, nnx
 from flax.training.train_state import TrainState
-from support import assert_close, first_step, random_gradients, random_tree, run
+from support import (
+    assert_close,
+    assert_moved_alike,
+    first_step,
+    random_gradients,
+    random_tree,
+    run,
+)
 
 INPUTS = jnp.linspace(-1.0, 2.0, 6).reshape(2, 3)
 
 
 def assert_trained_like_a_list(optimizer, before, gradients, after):
     before, gradients, after = map(jax.tree.leaves, (before, gradients, after))
-    assert not np.array_equal(before[0], after[0])
-    assert_close(after, run(optimizer, before, [gradients] * 2)[0])
+    assert_moved_alike(before, after, run(optimizer, before, [gradients] * 2)[0])
 
 
 def test_nnx(optimizer):
@@ -90,6 +96,16 @@ def test_integer_leaves_are_left_alone(optimizer):
     for actual in (eager, run(optimizer, params, [gradients])[0]):
         assert int(actual["count"]) == 2**24 + 1
         assert_close(actual, expected)
+
+
+def test_a_mask_function_sees_integer_leaves(factory):
+    if "weight_decay" not in factory.keywords:
+        pytest.skip("It has no weight decay.")
+    params = {"count": jnp.array(3), "b": jnp.ones(2), "w": jnp.ones((2, 2))}
+    optimizer = factory(mask=lambda p: {k: x.ndim > 1 for k, x in p.items()})
+    zeros = optax.tree.zeros_like(params)
+    updates, _ = optimizer.update(zeros, optimizer.init(params), params)
+    assert [name for name, update in updates.items() if update.any()] == ["w"]
 
 
 def test_a_leaf_without_a_gradient_is_skipped(optimizer):

@@ -1,5 +1,6 @@
 """Runs the project's programs as a user would."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,10 +10,11 @@ ROOT = Path(__file__).parents[2]
 TIME_LIMIT = 300
 
 
-def start(*arguments):
+def start(*arguments, **environment):
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=ROOT,
+        env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         encoding="utf-8",
@@ -28,8 +30,8 @@ def finish(process, status=0):
     return output
 
 
-def python(*arguments, status=0):
-    return finish(start(*arguments), status)
+def python(*arguments, status=0, **environment):
+    return finish(start(*arguments, **environment), status)
 
 
 def number_after(label, output):

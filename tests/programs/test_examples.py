@@ -3,7 +3,21 @@ import signal
 import socket
 
 import pytest
-from launch import finish, number_after, python, start
+from launch import ROOT, finish, number_after, python, start
+
+
+def test_help_prints_as_on_windows():
+    script = """
+import contextlib, runpy, sys
+sys.modules["resource"] = None
+for path in sys.argv[1:]:
+    sys.argv = [path, "--help"]
+    with contextlib.suppress(SystemExit):
+        runpy.run_path(path, run_name="__main__")
+"""
+    paths = list((ROOT / "examples").glob("*.py"))
+    output = python("-c", script, *paths, PYTHONIOENCODING="cp1252")
+    assert output.count("usage:") == len(paths) > 0
 
 
 def test_mnist(tmp_path):

@@ -27,6 +27,8 @@ def test_reads_every_encoding_alike(mark, encoding, newline, tmp_path):
         (TEXT.encode("utf-16")[:-1], "neither UTF-8 nor UTF-16"),
         (TEXT.encode("utf-32"), "UTF-32"),
         (bytes(64), "binary"),
+        (b"One line.\nA stray \0 byte.\n", "NUL character in line 2"),
+        (b"Hi\n\0", "NUL character in line 2"),
     ],
 )
 def test_refuses_what_is_not_text(data, message, tmp_path):
@@ -45,6 +47,20 @@ def test_held_out_tokens_are_never_trained_on(count):
 def test_a_bad_file_is_a_usage_error(tmp_path):
     output = python("examples/finetune_gpt2.py", tmp_path / "absent.txt", status=2)
     assert "absent.txt" in output
+    assert "Traceback" not in output
+
+
+def test_a_code_page_is_read_once_it_is_named(tmp_path):
+    (path := tmp_path / "text.txt").write_text("“Grüße” für 5 €", "cp1252")
+    with pytest.raises(ValueError, match="--encoding cp1252"):
+        read_text(path)
+    assert read_text(path, "cp1252") == "“Grüße” für 5 €"
+
+
+def test_a_failed_download_is_blamed(tmp_path):
+    offline = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(tmp_path)}
+    output = python("examples/finetune_gpt2.py", status=1, **offline)
+    assert "Cannot download" in output
     assert "Traceback" not in output
 
 

@@ -1,0 +1,88 @@
+"""`auto_adagrad_norm` with `axis_name`."""
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+from jax import P
+from meshes import collectives, mapped
+from support import assert_moved_alike, make_step, random_tree
+
+from adanorm_optax import auto_adagrad_norm
+
+AXES = ("x", "y")
+SHAPES = {"bias": (8,), "gain": (4,), "kernel": (64, 8), "whole": (6, 3)}
+SPECS = {"bias": P(AXES), "gain": P(), "kernel": P(AXES), "whole": P()}
+each_option = pytest.mark.parametrize(
+    "options", [{}, {"momentum": 0.9, "weight_decay": 0.1}], ids=str
+)
+
+
+def problem(shapes=SHAPES):
+    """A start and a target, in which half of the kernel's rows are 30 times larger."""
+    sizes = jnp.repeat(jnp.array([[1.0], [30.0]]), shapes["kernel"][0] // 2, 0)
+    trees = (random_tree(seed, shapes=shapes) for seed in (0, 1))
+    return [{**tree, "kernel": sizes * tree["kernel"]} for tree in trees]
+
+
+def train(optimizer, params, target, state=None):
+    def body(carry, _):
+        return make_step(optimizer)(*carry, optax.tree.sub(carry[0], target)), None
+
+    start = params, optimizer.init(params) if state is None else state
+    return jax.lax.scan(body, start, length=25)[0][0]
+
+
+def state_specs(state, split_lengths):
+    """Splits whichever axis of an array has one of these lengths."""
+    return jax.tree.map(
+        lambda x: P(*(AXES if n in split_lengths else None for n in x.shape)), state
+    )
+
+
+@each_option
+def test_equals_one_device_with_init_inside(options):
+    start, target = problem()
+    optimizer = auto_adagrad_norm(axis_name=AXES, **options)
+    sharded = mapped(lambda *trees: train(optimizer, *trees), (SPECS, SPECS), SPECS)
+    expected = train(auto_adagrad_norm(**options), start, target)
+    assert_moved_alike(start, sharded(start, target), expected, 1e-3)
+    assert {name for name, _ in collectives(sharded, start, target)} == {"all-reduce"}
+
+
+@each_option
+def test_equals_one_device_with_init_outside(options):
+    # A shard of the kernel is 16 by 24, so its own longest axis is the wrong one.
+    start, target = problem({**SHAPES, "kernel": (64, 24)})
+    optimizer = auto_adagrad_norm(axis_name=AXES, **options)
+    state = optimizer.init(start)
+    specs = SPECS, SPECS, state_specs(state, (8, 64))
+    sharded = mapped(lambda *trees: train(optimizer, *trees), specs, SPECS)
+    expected = train(auto_adagrad_norm(**options), start, target)
+    assert_moved_alike(start, sharded(start, target, state), expected, 1e-3)
+
+
+def test_pmap_equals_one_device():
+    start, target = (tree["kernel"] for tree in problem())
+    optimizer = auto_adagrad_norm(axis_name="x")
+    shards = (x.reshape(4, 16, 8) for x in (start, target))
+    actual = jax.device_get(jax.pmap(lambda *x: train(optimizer, *x), "x")(*shards))
+    expected = train(auto_adagrad_norm(), start, target)
+    assert_moved_alike(start, actual.reshape(64, 8), expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("spec", "split_lengths"), [(P(None, AXES), (8,)), (P(AXES), ())]
+)
+def test_split_rows_or_a_whole_state_are_refused(spec, split_lengths):
+    params, optimizer = {"kernel": jnp.ones((64, 8))}, auto_adagrad_norm(axis_name=AXES)
+    state = optimizer.init(params)
+    specs = spec, state_specs(state, split_lengths)
+    with pytest.raises(ValueError, match=r"`axis_name` needs whole rows.*'kernel'"):
+        mapped(optimizer.update, specs, specs)(params, state)
+
+
+def test_an_unbound_axis_is_refused():
+    params, optimizer = jnp.ones(2), auto_adagrad_norm(axis_name="x")
+    with pytest.raises(ValueError, match="not inside a `shard_map`"):
+        optimizer.update(params, optimizer.init(params))
