@@ -1,9 +1,9 @@
 PYTHON ?= python3
+# The oldest JAX is tested on the oldest Python at hand.
+OLDEST_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
-# Halves the time of tests that do little but compile.
-FAST_COMPILE := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
 
 .PHONY: example test test-oldest test-wheel lint environments
 
@@ -11,8 +11,7 @@ example: $(VENV)/.examples
 	$(BIN)/python examples/mnist.py $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --ignore=tests/contract $(ARGS)
-	$(FAST_COMPILE) $(BIN)/python -m pytest -n 2 tests/contract $(ARGS)
+	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,7 +21,7 @@ lint: $(VENV)/.dev
 # The package's tests on the lower bounds in pyproject.toml. To save time, the
 # contract suite takes only the configurations with momentum and weight decay.
 test-oldest: $(OLDEST)/.test
-	$(FAST_COMPILE) $(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs \
+	$(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs \
 		-k "not contract or extras" $(ARGS)
 
 # The wheel, away from the checkout and with its own dependencies only.
@@ -34,8 +33,11 @@ test-wheel:
 
 environments: $(VENV)/.dev $(OLDEST)/.test
 
-$(BIN)/python $(OLDEST)/bin/python:
-	$(PYTHON) -m venv $(@:/bin/python=)
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(OLDEST)/bin/python:
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
