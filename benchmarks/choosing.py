@@ -4,22 +4,22 @@ One seed, with warm-up and linear decay. It resumes where it was stopped.
 """
 
 import argparse
-from functools import partial
 from pathlib import Path
 
 import optax
 
 from adanorm_optax import adagrad_norm
 from benchmarks import report
-from benchmarks.training.runs import Runs
+from benchmarks.training.optimizers import factory
+from benchmarks.training.runs import Run, Runs
 from benchmarks.training.tasks import TASKS
 
 GUESSES = {"global": 3.0, "leaf": 1.0, "row": 0.3, "coordinate": 0.1, "AdamW": 0.01}
 B0_VALUES = (1e-8, 1e-2, 1.0, 10.0, 100.0)
 FACTORIES = {
-    **{name: partial(adagrad_norm, granularity=name) for name in GUESSES},
-    **{f"b0={b0:g}": partial(adagrad_norm, b0=b0) for b0 in B0_VALUES},
-    "AdamW": optax.adamw,
+    **{name: factory(adagrad_norm, granularity=name) for name in GUESSES},
+    **{f"b0={b0:g}": factory(adagrad_norm, b0=b0) for b0 in B0_VALUES},
+    "AdamW": factory(optax.adamw),
 }
 
 
@@ -35,10 +35,12 @@ def main() -> None:
     for task in args.tasks:
         rates = {}
         for name, guess in GUESSES.items():
-            rate = rates[name] = runs.sweep(task, name, guess, [0])[0]
-            losses = (runs.mean(task, name, rate * k, [0]) for k in (0.1, 1, 10))
+            rate = rates[name] = runs.sweep(Run(task, name, guess), [0]).rate
+            losses = (runs.mean(Run(task, name, rate * k), [0]) for k in (0.1, 1, 10))
             rate_rows.append([task, name, f"{rate:.2g}", *map("{:.3f}".format, losses)])
-        losses = (runs.mean(task, f"b0={b:g}", rates["global"], [0]) for b in B0_VALUES)
+        losses = (
+            runs.mean(Run(task, f"b0={b:g}", rates["global"]), [0]) for b in B0_VALUES
+        )
         b0_rows.append([task, *map("{:.3f}".format, losses)])
     runs.progress.close()
     header = ["task", "optimizer", "best η", "loss at η/10", "at η", "at 10η"]

@@ -60,3 +60,34 @@ class BagOfWords(nn.Module):
     @nn.compact
     def __call__(self, tokens: jax.Array) -> jax.Array:
         return nn.Dense(self.classes)(nn.Embed(self.words, 32)(tokens).mean(1))
+
+
+class Window(nn.Module):
+    """Predicts each symbol from the four before it."""
+
+    symbols: int
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        x = nn.Embed(self.symbols, 16)(tokens)
+        padded = jnp.pad(x, [(0, 0), (3, 0), (0, 0)])
+        windows = [padded[:, start : start + x.shape[1]] for start in range(4)]
+        return MLP((64, 64, self.symbols))(jnp.concatenate(windows, -1))
+
+
+class Residual(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array, _: None) -> tuple[jax.Array, None]:
+        return x + MLP((128, x.shape[-1]), nn.gelu)(nn.LayerNorm()(x)), None
+
+
+class Stacked(nn.Module):
+    """Four residual blocks, whose weights are stacked along a first axis."""
+
+    @nn.compact
+    def __call__(self, pixels: jax.Array) -> jax.Array:
+        blocks = nn.scan(
+            Residual, variable_axes={"params": 0}, split_rngs={"params": True}, length=4
+        )
+        x, _ = blocks()(nn.Dense(48)(pixels), None)
+        return nn.Dense(10)(nn.LayerNorm()(x))

@@ -1,23 +1,89 @@
-"""The contestants. Each factory takes a schedule."""
+"""The contestants. Each factory takes a schedule and the task."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+import jax
 import optax
+from optax.contrib import MuonDimensionNumbers
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm
+from benchmarks.training.tasks import Task
+
+Factory = Callable[[optax.Schedule, Task], optax.GradientTransformation]
+
+
+def factory(alias: Callable, **options: Any) -> Factory:
+    """Passes the task's weight decay on, if it has one."""
+
+    def make(schedule: optax.Schedule, task: Task) -> optax.GradientTransformation:
+        decay = {"weight_decay": task.weight_decay} if task.weight_decay else {}
+        return alias(schedule, **options, **decay)
+
+    return make
+
+
+def hidden_matrices(params: Any, outputs: int | None) -> Any:
+    """Every kernel but the last layer's. Embeddings and vectors go to Adam."""
+
+    def axes(path: jax.tree_util.KeyPath, p: jax.Array) -> Any:
+        *_, layer, name = ["", *(getattr(key, "key", "") for key in path)]
+        if name != "kernel" or p.shape[-1] == outputs:
+            return None
+        if layer in ("query", "key", "value"):
+            return MuonDimensionNumbers(0, (1, 2))
+        if layer.startswith("Dense"):  # An axis before these two holds the layers.
+            return MuonDimensionNumbers(p.ndim - 2, p.ndim - 1)
+        return MuonDimensionNumbers(tuple(range(p.ndim - 1)), p.ndim - 1)
+
+    return jax.tree.map_with_path(axes, params)
+
+
+def muon(schedule: optax.Schedule, task: Task) -> optax.GradientTransformation:
+    """With steps of AdamW's size, so that one rate serves both of its parts."""
+    params = jax.eval_shape(task.init, jax.random.key(0))
+    return optax.contrib.muon(
+        schedule,
+        weight_decay=task.weight_decay or 0.0,
+        adam_weight_decay=task.weight_decay or 0.0,
+        muon_weight_dimension_numbers=hidden_matrices(params, task.outputs),
+        consistent_rms=0.2,
+    )
+
+
+def schedule_free(schedule: optax.Schedule, **options: Any) -> Any:
+    return optax.contrib.schedule_free_adamw(schedule(0), **options)
+
 
 # Each with the rate at which its sweep starts.
-SWEPT = {"AdamW": 1e-2, "Adafactor": 3e-2, "SGD": 1e-1, "adagrad_norm": 3.0}
+SWEPT = {
+    "AdamW": 1e-2,
+    "Muon": 1e-2,
+    "Schedule-Free": 1e-2,
+    "Adafactor": 3e-2,
+    "SGD": 1e-1,
+    "adagrad_norm": 3.0,
+}
 # A sweep is local. From its usual start, SGD kills the network on raw units, and
-# finds every nearby rate as good.
-OTHER_STARTS = {("diabetes", "SGD"): 1e-6, ("distilgpt2", "AdamW"): 1e-4}
+# finds every nearby rate as good. The other starts save time.
+OTHER_STARTS = {
+    ("diabetes", "SGD"): 1e-6,
+    ("distilgpt2", "AdamW"): 1e-4,
+    ("transformer128", "AdamW"): 3e-3,
+    ("transformer256", "AdamW"): 3e-3,
+    ("transformer256", "Muon"): 3e-3,
+}
+auto = partial(factory, auto_adagrad_norm)
 FACTORIES = {
-    "AdamW": optax.adamw,
-    "Adafactor": optax.adafactor,
-    "SGD": partial(optax.sgd, momentum=0.9),
-    "adagrad_norm": adagrad_norm,
-    "Prodigy": optax.contrib.prodigy,
-    "DoG": optax.contrib.dog,
-    "auto": auto_adagrad_norm,
-    "auto, momentum": partial(auto_adagrad_norm, momentum=0.9),
+    "AdamW": factory(optax.adamw),
+    "Muon": muon,
+    "Schedule-Free": factory(schedule_free),
+    "Adafactor": factory(optax.adafactor),
+    "SGD": factory(optax.sgd, momentum=0.9),
+    "adagrad_norm": factory(adagrad_norm),
+    "Prodigy": factory(optax.contrib.prodigy),
+    "DoG": factory(optax.contrib.dog),
+    "auto": auto(),
+    "auto, momentum": auto(momentum=0.9),
 }

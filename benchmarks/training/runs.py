@@ -4,26 +4,40 @@ import functools
 import json
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from tqdm import tqdm
 
+from benchmarks.training.optimizers import Factory
 from benchmarks.training.tasks import TASKS, Task
 
-Factory = Callable[[optax.Schedule], optax.GradientTransformation]
+PARTS = 10  # A run is made of tenths, so that shorter ones share its program.
 QUICK_STEPS = 30
 MAX_SWEEP = 16
+PLOTTED = "transformer256"
+
+
+class Run(NamedTuple):
+    task: str
+    optimizer: str
+    rate: float = 1.0
+    seed: int = 0
+    scheduled: bool = True
+    parts: int = PARTS
+    dtype: str = "float32"  # Of the stored weights. The model computes in float32.
+    quick: bool = False
 
 
 def warm_up_and_decay(count: jax.Array, steps: int) -> jax.Array:
     """Rises to 1 over a tenth of the steps, then falls linearly towards 0."""
     rising, falling = (count + 1) / (0.1 * steps), (steps - count) / (0.9 * steps)
-    return jax.numpy.minimum(rising, falling)
+    return jnp.minimum(rising, falling)
 
 
 @functools.lru_cache(maxsize=1)
@@ -31,44 +45,68 @@ def load(name: str) -> Task:
     return TASKS[name]()
 
 
-@functools.lru_cache(maxsize=1)
-def compile_training(name: str, factory: Factory) -> Callable:
-    """One program for all rates and seeds, with or without the schedule."""
-    task = load(name)
+class Trainer:
+    """One compiled program for all rates, seeds and lengths, scheduled or not."""
 
-    @jax.jit
-    def train(params: Any, data: Any, rows: Any, rate: Any, scheduled: Any) -> Any:
-        optimizer = factory(
-            lambda count: rate * warm_up_and_decay(count, len(rows)) ** scheduled
+    def __init__(self, name: str, factory: Factory) -> None:
+        self.task, self.factory = load(name), factory
+        self.training = jax.device_put(self.task.training)
+        self.start = jax.jit(lambda p, plan: self._optimizer(*plan).init(p))
+        self.advance = jax.jit(self._advance, donate_argnums=0)
+        self.score = jax.jit(self._score)
+
+    def parts(self, run: Run) -> Iterator[tuple[Any, Any]]:
+        """The parameters and the state after each part of the run."""
+        length = (QUICK_STEPS if run.quick else self.task.steps) // PARTS
+        shape = run.parts, length, self.task.batch_size or 0
+        rng = np.random.default_rng(run.seed)
+        params = optax.tree.cast(self.task.init(jax.random.key(run.seed)), run.dtype)
+        plan = float(run.rate), run.parts * length, int(run.scheduled)
+        carry = params, self.start(params, plan)
+        for rows in rng.integers(len(self.training[0]), size=shape):
+            carry = self.advance(carry, self.training, rows, plan)
+            yield carry
+
+    def losses(self, run: Run) -> list[float]:
+        """The final validation loss, and the earlier ones if they are plotted."""
+        losses = [
+            float(self.score(*carry, self.task.validation))
+            for part, carry in enumerate(self.parts(run), 1)
+            if part == run.parts or (run.task, run.parts) == (PLOTTED, PARTS)
+        ]
+        return [loss if math.isfinite(loss) else math.inf for loss in losses]
+
+    def _optimizer(self, rate: Any, steps: Any, scheduled: Any) -> Any:
+        return self.factory(
+            lambda count: rate * warm_up_and_decay(count, steps) ** scheduled, self.task
         )
+
+    def _loss(self, params: Any, batch: Any) -> jax.Array:
+        return self.task.loss(optax.tree.cast(params, "float32"), batch)
+
+    def _advance(self, carry: Any, data: Any, rows: jax.Array, plan: Any) -> Any:
+        optimizer = self._optimizer(*plan)
 
         def step(carry: Any, chosen: jax.Array) -> Any:
             params, state = carry
-            batch = [x[chosen] if task.batch_size else x for x in data[0]]
-            gradients = jax.grad(task.loss)(params, batch)
+            batch = [x[chosen] if self.task.batch_size else x for x in data]
+            gradients = jax.grad(self._loss)(params, batch)
             updates, state = optimizer.update(gradients, state, params)
             return (optax.apply_updates(params, updates), state), None
 
-        (params, _), _ = jax.lax.scan(step, (params, optimizer.init(params)), rows)
-        return task.loss(params, data[1])
+        return jax.lax.scan(step, carry, rows)[0]
 
-    return train
+    def _score(self, params: Any, state: Any, data: Any) -> jax.Array:
+        if isinstance(state, optax.contrib.ScheduleFreeState):
+            params = optax.contrib.schedule_free_eval_params(state, params)
+        return self._loss(params, data)
 
 
-def validation_loss(
-    name: str, factory: Factory, rate: float, seed: int, scheduled: bool, quick: bool
-) -> float:
-    """The loss after the last step, or infinity if the run diverged."""
-    task = load(name)
-    shape = QUICK_STEPS if quick else task.steps, task.batch_size or 0
-    rows = np.random.default_rng(seed).integers(len(task.training[0]), size=shape)
-    params, data = task.init(jax.random.key(seed)), (task.training, task.validation)
-    loss = compile_training(name, factory)(params, data, rows, rate, int(scheduled))
-    return float(loss) if np.isfinite(loss) else math.inf
+trainer = functools.lru_cache(maxsize=1)(Trainer)
 
 
 class Runs:
-    """Losses by task, optimizer, rate and seed. Each is computed once."""
+    """Validation losses by `Run`. Each is computed once."""
 
     def __init__(self, path: Path, factories: dict[str, Factory], quick: bool) -> None:
         self.path, self.factories, self.quick = path, factories, quick
@@ -76,37 +114,32 @@ class Runs:
         path.touch()
         # A kill may have cut a line short.
         lines = [line for line in path.read_text().splitlines() if line.endswith("}")]
-        self.losses = {tuple(r["run"]): r["loss"] for r in map(json.loads, lines)}
+        self.known = {Run(*r["run"]): r["losses"] for r in map(json.loads, lines)}
         self.progress = tqdm(desc="new runs", unit="run")
 
-    def mean(
-        self,
-        task: str,
-        optimizer: str,
-        rate: float,
-        seeds: Sequence[int],
-        scheduled: bool = True,
-    ) -> float:
-        runs = [(task, optimizer, rate, s, scheduled, self.quick) for s in seeds]
-        for run in runs:
-            if run not in self.losses:
-                self.progress.set_postfix_str(f"{task}, {optimizer}, rate {rate:.2g}")
-                loss = validation_loss(task, self.factories[optimizer], *run[2:])
-                with self.path.open("a") as file:
-                    file.write("\n" + json.dumps({"run": run, "loss": loss}))
-                self.losses[run] = loss
-                self.progress.update()
-        return statistics.fmean(self.losses[run] for run in runs)
+    def losses(self, run: Run) -> list[float]:
+        run = run._replace(quick=self.quick)
+        if run not in self.known:
+            label = f"{run.task}, {run.optimizer}, rate {run.rate:.2g}"
+            self.progress.set_postfix_str(label)
+            losses = trainer(run.task, self.factories[run.optimizer]).losses(run)
+            with self.path.open("a") as file:
+                file.write("\n" + json.dumps({"run": run, "losses": losses}))
+            self.known[run] = losses
+            self.progress.update()
+        return self.known[run]
 
-    def sweep(
-        self, task: str, optimizer: str, guess: float, seeds: Sequence[int]
-    ) -> tuple[float, float]:
-        """The best half-decade rate and its loss. Both neighbours are no better."""
-        best = round(2 * math.log10(guess))
+    def mean(self, run: Run, seeds: Sequence[int]) -> float:
+        return statistics.fmean(self.losses(run._replace(seed=s))[-1] for s in seeds)
+
+    def sweep(self, guess: Run, seeds: Sequence[int]) -> Run:
+        """The run at the best half-decade rate. Both neighbours are no better."""
+        best = round(2 * math.log10(guess.rate))
         for used in (seeds[:1], seeds):  # One seed finds the region cheaply.
             for _ in range(MAX_SWEEP):
                 near = (best, best - 1, best + 1)
-                losses = [self.mean(task, optimizer, 10 ** (n / 2), used) for n in near]
+                tried = (guess._replace(rate=10 ** (n / 2)) for n in near)
+                losses = [self.mean(run, used) for run in tried]
                 if min(losses) == math.inf:
                     best -= 2
                 elif losses[0] == min(losses):
@@ -114,5 +147,5 @@ class Runs:
                 else:
                     best = near[np.argmin(losses)]
             else:
-                raise RuntimeError(f"No best rate for {optimizer} on {task}.")
-        return 10 ** (best / 2), losses[0]
+                raise RuntimeError(f"No best rate from {guess}.")
+        return guess._replace(rate=10 ** (best / 2))
