@@ -3,12 +3,12 @@
 import sys
 
 from adanorm_optax._adagrad import transform
-from adanorm_optax._auto import scaling, state, step_rule
+from adanorm_optax._auto import estimate, scaling, state
 
 sys.modules.update(
     {
         "adanorm_optax._auto_leaf": state,
-        "adanorm_optax._distance": step_rule,
+        "adanorm_optax._distance": estimate,
         "adanorm_optax._factored": scaling,
         "adanorm_optax._transform": transform,
     }

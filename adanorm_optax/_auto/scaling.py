@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._core.precision import (
-    blend,
-    inverse_root,
-)
+from adanorm_optax._core.precision import blend, inverse_root, ratio
 from adanorm_optax._core.rows import reduced_zeros
 from adanorm_optax._core.squares import sum_of_squares
 
-# A gradient far above the recent ones moves no further than this.
+# A gradient counts as no more than this many times the recent ones,
+LARGEST_GRADIENT = 4.0
+# and moves no further than this.
 LARGEST_RMS = 1.2
 
 
@@ -25,6 +24,15 @@ class Moments(NamedTuple):
     columns: jax.Array | None  # A vector has none.
 
 
+class Scaling(NamedTuple):
+    """Factors that bring a gradient's values to about 1."""
+
+    row_factor: jax.Array
+    column_factor: jax.Array
+    moments: Moments
+    past_share: jax.Array  # Below 1 if the past has turned out to be a spike.
+
+
 def zero_moments(param: jax.Array, layout: Layout) -> Moments:
     rows = reduced_zeros(param, layout.row_axes)
     if not layout.row_axes:
@@ -33,16 +41,17 @@ def zero_moments(param: jax.Array, layout: Layout) -> Moments:
     return Moments(rows, columns)
 
 
-def scaling_factors(
+def normalise(
     gradient: jax.Array, moments: Moments, share: jax.Array, layout: Layout
-) -> tuple[jax.Array, jax.Array, Moments]:
-    """Row and column factors that bring the gradient's values to about 1.
-
-    Also the new moments, of which this gradient makes up `share`.
-    """
+) -> Scaling:
+    """The factors, from new moments of which this gradient makes up `share`."""
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
-    rows = blend(moments.rows, row_squares, share)
-    row_factor = inverse_root(rows)
+    now, past = lax.psum((row_squares.sum(), moments.rows.sum()), layout.split)
+    now_share = _share_below_limit(now, past)
+    # The past of the second gradient is one gradient, which may be the spike.
+    past_share = jnp.where(share >= 0.5, _share_below_limit(past, now), 1)
+    rows = blend(past_share * moments.rows, now_share * row_squares, share)
+    row_factor = inverse_root(rows) * jnp.sqrt(now_share)
 
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)
     column_squares = lax.psum(sums, layout.split) / float(max(layout.row_count, 1))
@@ -54,4 +63,11 @@ def scaling_factors(
     # The scaled gradient's mean square, without another pass over the gradient.
     mean_square = jnp.mean(column_squares * column_factor * column_factor)
     column_factor *= lax.rsqrt(jnp.maximum(mean_square / LARGEST_RMS**2, 1))
-    return row_factor, column_factor, Moments(rows, columns)
+    return Scaling(row_factor, column_factor, Moments(rows, columns), past_share)
+
+
+def _share_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:
+    most = LARGEST_GRADIENT**2 * others
+    # A factor that underflowed to 0 would stop the array for good.
+    share = jnp.maximum(ratio(most, squares), 1e-30)
+    return jnp.where((squares > most) & (most > 0), share, 1)

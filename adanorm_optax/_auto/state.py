@@ -6,20 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._auto import sampling, scaling
+from adanorm_optax._auto import sampling, scaling, sizes
+from adanorm_optax._auto.estimate import Estimate
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.step_rule import Estimate
+from adanorm_optax._auto.step_rule import FIRST_DISTANCE, StepRule
 from adanorm_optax._core import checks, mesh
-from adanorm_optax._core.precision import (
-    ratio,
-    working_dtype,
-)
-from adanorm_optax._core.squares import sum_of_squares
+from adanorm_optax._core.precision import wide_zeros, working_dtype
 from adanorm_optax._core.trees import trainable_leaves
-
-# Biases and norm scales set the unit only where no matrix does.
-VECTOR_VOTE = 1e-6
-UNIT_OF_ZEROS = 1e-3
 
 
 class AutoAdaGradNormState(NamedTuple):
@@ -43,63 +36,54 @@ class AutoAdaGradNormState(NamedTuple):
 class LeafState(NamedTuple):
     """A checkpoint format. From `picks` on, each field holds one value a row."""
 
-    scale: jax.Array  # The array's initial size in units, and 1 at least.
+    scale: jax.Array  # The array's initial root mean square.
     moments: scaling.Moments
     picks: jax.Array | None  # Which value of a matrix's row is followed.
-    displacement: jax.Array  # The initial value minus the current one.
+    displacement: jax.Array  # This and the next two are a `Path`.
     mean_gradient: jax.Array
     last_direction: jax.Array
     average: jax.Array | None  # A vector's momentum, if the model keeps none.
 
 
-def init_leaves(
+def init_state(
     params: Any, has_momentum: bool, axes: mesh.Axes
-) -> tuple[jax.Array, Any]:
-    """The unit, a geometric mean of the arrays' sizes, and the arrays' states."""
+) -> AutoAdaGradNormState:
     arrays = [
         jnp.zeros_like(p) if isinstance(p, jax.ShapeDtypeStruct) else jnp.asarray(p)
         for p in trainable_leaves(params)
     ]
     axes = mesh.bound_axes(axes)
     layouts = [Layout.of(p.shape, _split_over(p, axes)) for p in arrays]
+    leaves = tuple(
+        _init_leaf(*pair, has_momentum) for pair in zip(arrays, layouts, strict=True)
+    )
     zero = mesh.scalar_zero(arrays, axes)
-    if not arrays:
-        # `optax.tree.map_params` needs a leaf in the tuple's place.
-        return zero + UNIT_OF_ZEROS, zero
-    pairs = list(zip(arrays, layouts, strict=True))
-    squares = jnp.stack([_mean_square(*pair).astype(zero.dtype) for pair in pairs])
-    votes = [
-        x.row_count * (x.row_length if x.row_axes else VECTOR_VOTE) for x in layouts
-    ]
-    weights = jnp.where(squares > 0, jnp.array(votes, zero.dtype), 0)
-    log_sizes = jnp.log(jnp.where(squares > 0, squares, 1)) / 2
-    mean = ratio((weights * log_sizes).sum(), weights.sum())
-    unit = jnp.where(weights.any(), jnp.exp(mean), UNIT_OF_ZEROS)
-    scales = jnp.where(squares > 0, jnp.maximum(jnp.exp(log_sizes) / unit, 1), 1)
-    return unit, tuple(
-        _init_leaf(*pair, scale, has_momentum)
-        for pair, scale in zip(pairs, scales, strict=True)
+    unit = smallest = zero + sizes.UNIT_OF_ZEROS
+    if leaves:
+        found = jnp.stack([leaf.scale for leaf in leaves])
+        unit = zero + sizes.typical_size(found, layouts, unit)
+        # Nothing tells yet which arrays are constants, so the first step suits all.
+        smallest = jnp.where(found > 0, found, unit).min()
+    zeros = (jnp.zeros_like(zero) for _ in range(2))
+    rule = StepRule(unit, FIRST_DISTANCE * smallest, *zeros, zero + 1, zero - 1)
+    return AutoAdaGradNormState(
+        count=jnp.zeros_like(zero, jnp.int32),
+        step=rule.step(zero),
+        estimate=Estimate.save(rule, has_origins=False),
+        # `optax.tree.map_params` needs a leaf in the place of an empty tuple.
+        leaves=leaves or zero,
+        average=wide_zeros(params) if has_momentum else None,
     )
 
 
-@jax.jit
-def _mean_square(param: jax.Array, layout: Layout) -> jax.Array:
-    """0 if it is not finite, as in a stored attention mask."""
-    mean = sum_of_squares(param) / float(max(param.size, 1))
-    mean = jax.lax.pmean(mean, layout.split)
-    return jnp.where(jnp.isfinite(mean), mean, 0)
-
-
-def _init_leaf(
-    param: jax.Array, layout: Layout, scale: jax.Array, has_momentum: bool
-) -> LeafState:
+def _init_leaf(param: jax.Array, layout: Layout, has_momentum: bool) -> LeafState:
     moments = scaling.zero_moments(param, layout)
     dtype = working_dtype(param)
     zeros = functools.partial(jnp.zeros_like, moments.rows, dtype)
     is_vector = moments.columns is None
     picks = None if is_vector else sampling.first_picks(layout, moments.rows)
     average = zeros() if is_vector and not has_momentum else None
-    scale = scale.astype(moments.rows.dtype)
+    scale = sizes.initial_size(param, layout)
     return LeafState(scale, moments, picks, zeros(), zeros(), zeros(), average)
 
 

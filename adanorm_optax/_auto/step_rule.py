@@ -10,21 +10,21 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._core.precision import (
-    blend,
-    ratio,
-)
+from adanorm_optax._core.precision import blend, inverse_root, ratio
 
 # Distances and steps, in units of a typical initial weight.
 FIRST_DISTANCE, LARGEST_DISTANCE = 1e-5, 1e15
-USUAL_STEP = 0.08
-# The usual step has halved after this many steps.
-USUAL_STEP_HALVED = 2000
-# The limits of a step, in units of the distance.
-SHORTEST_STEP, LONGEST_STEP = 0.25, 5.0
+USUAL_STEP, USUAL_STEP_HALVED = 0.08, 2000
+# Steps in units of the distance. The shortest is divided by the root of the count.
+SHORTEST_STEP, LONGEST_STEP, HEAD_START = 2.0, 5.0, 25
+# Without `params`, a distance is taken on trust up to a unit or to this length.
+TRUSTED_DISTANCE, TRAVEL_GAIN = 0.3, 0.5
+# At a constant rate the step has halved after this many updates, down to a floor.
+DAMPING_HALVED, DAMPING_FLOOR = 100, 0.15
+OVERSHOOT_GAIN, OVERSHOOT_COSINE, LEAST_DAMPING = 0.01, -0.5, 1e-10
 PATH_DECAY, COHERENCE_DECAY = 0.9995, 0.98
 # Gradients without noise need no long average, and they shrink fast.
-NOISY_MOMENT_DECAY, COHERENT_MOMENT_DECAY = 0.999, 0.95
+NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE = 0.001, 0.05
 NOISY_BYPASS = 0.6
 
 
@@ -32,59 +32,103 @@ class Evidence(NamedTuple):
     """Sums over the weights in one step."""
 
     progress: Any  # ⟨gradient, displacement⟩
-    slope: Any  # ‖scale · mean gradient‖₁
+    slope: Any  # ‖scale · sum of gradients‖₁
     agreement: Any  # ⟨direction, last direction⟩
     energy: Any  # ‖direction‖²
     last_energy: Any
+    reach: Any  # ⟨|gradient|, |displacement|⟩, the most that `progress` could be.
+    dissent: Any  # Positive if more than a few weights have stopped travelling.
 
 
-class Estimate(NamedTuple):
-    """The scalars that all arrays share. A checkpoint format."""
+class StepRule(NamedTuple):
+    """The scalars that all arrays share."""
 
     unit: jax.Array  # The size of a typical initial weight.
     distance: jax.Array
-    progress: jax.Array  # The mean of `Evidence.progress` along the path.
+    progress: jax.Array  # The sum of `Evidence.progress` along the path.
     coherence: jax.Array  # The mean cos² of successive directions; 0 for noise.
-    moment_weight: jax.Array  # How many steps the mean squares stand for.
-    path_weight: jax.Array  # The same for the means along the path.
-
-    @classmethod
-    def start(cls, unit: jax.Array) -> Self:
-        zeros = (jnp.zeros_like(unit) for _ in range(4))
-        return cls(unit, FIRST_DISTANCE * unit, *zeros)
+    damping: jax.Array
+    last_rate: jax.Array
 
     def step(self, count: jax.Array) -> jax.Array:
-        """Midway, on a log scale, between the distance and a network's usual step."""
-        usual = USUAL_STEP / (1 + count.astype(self.unit.dtype) / USUAL_STEP_HALVED)
-        midway = self.distance * jnp.sqrt(usual * self.unit / self.distance)
-        limits = SHORTEST_STEP * self.distance, LONGEST_STEP * self.distance
-        return jnp.clip(midway, *limits)
+        """Midway, on a log scale, between the distance and a network's usual step.
+
+        Far from the start it is the distance over √count, as in AdaGrad-Norm.
+        """
+        near = jnp.minimum(self.distance, self.unit)
+        usual = USUAL_STEP / (1 + count / USUAL_STEP_HALVED)
+        midway = near * jnp.minimum(jnp.sqrt(usual * self.unit / near), LONGEST_STEP)
+        shortest = SHORTEST_STEP * self.distance / jnp.sqrt(count + HEAD_START)
+        # The second decays by itself, so it needs less damping.
+        return jnp.maximum(self.damping * midway, jnp.sqrt(self.damping) * shortest)
 
     def bypass(self) -> jax.Array:
         """The share of the direction that skips momentum: most, if it is noisy."""
         return NOISY_BYPASS * (1 - self.coherence) ** 4
 
-    def add_step(self, rate: Any) -> Self:
-        """Makes room in the means for a step that is taken at this rate."""
-        decay = blend(NOISY_MOMENT_DECAY, COHERENT_MOMENT_DECAY, self.coherence)
-        return self._replace(
-            moment_weight=decay * self.moment_weight + 1,
-            path_weight=PATH_DECAY * self.path_weight + rate,
-        )
+    def moment_share(self, count: jax.Array) -> jax.Array:
+        """This gradient's share in the mean squares."""
+        least = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, self.coherence)
+        return jnp.maximum(1 / (count + 1), least)
 
-    def revise(self, evidence: Evidence, path_share: jax.Array) -> Self:
-        progress = blend(self.progress, evidence.progress, path_share)
-        bound = ratio(progress, evidence.slope)
-        distance = jnp.clip(bound, self.distance, LARGEST_DISTANCE * self.unit)
-        squared_cosine = ratio(
-            evidence.agreement**2, evidence.energy * evidence.last_energy
+    def revise(
+        self,
+        evidence: Evidence,
+        fading: jax.Array,
+        rate: jax.Array,
+        count: jax.Array,
+        sees_weights: bool,
+    ) -> Self:
+        """`evidence` has one entry for each array."""
+        total = Evidence(*(sums.sum() for sums in evidence))
+        norms = inverse_root(total.energy) * inverse_root(total.last_energy)
+        cosine = total.agreement * norms
+        progress = fading * self.progress + rate * total.progress
+        bound = ratio(progress, total.slope) * self._trust(cosine, total)
+        distance = jnp.maximum(self.distance, bound)
+        distance = distance.clip(
+            FIRST_DISTANCE * self.unit, LARGEST_DISTANCE * self.unit
         )
-        # Steps count by distance², so the timid first ones are soon forgotten.
-        fading = (self.distance / distance) ** 2
+        if not sees_weights:
+            travelling = (evidence.dissent <= 0).all()
+            distance = jnp.minimum(
+                distance, self._credible_distance(cosine, travelling)
+            )
         return self._replace(
             distance=distance,
             progress=progress,
-            coherence=blend(self.coherence, squared_cosine, 1 - COHERENCE_DECAY),
-            moment_weight=fading * self.moment_weight,
-            path_weight=fading * self.path_weight,
+            coherence=blend(self.coherence, cosine**2, 1 - COHERENCE_DECAY),
+            damping=self._next_damping(cosine, rate == self.last_rate, count),
+            last_rate=rate,
         )
+
+    def _trust(self, cosine: jax.Array, evidence: Evidence) -> jax.Array:
+        """Directions that agree but lead nowhere are correlated noise, not travel."""
+        straightness = jnp.maximum(ratio(evidence.progress, evidence.reach), 0)
+        correlation = jnp.maximum(self.coherence, jnp.maximum(cosine, 0) ** 2)
+        return jnp.maximum((1 - correlation) ** 2, straightness**16)
+
+    def _credible_distance(self, cosine: jax.Array, travelling: jax.Array) -> jax.Array:
+        """Unseen weights that are held back look as if they had far to go.
+
+        So the distance grows only while all travel, and falls if they overshoot.
+        """
+        change = jnp.where(travelling | (cosine < OVERSHOOT_COSINE), cosine, 0)
+        trusted = jnp.maximum(self.unit, TRUSTED_DISTANCE)
+        return jnp.maximum(self.distance * jnp.exp(TRAVEL_GAIN * change), trusted)
+
+    def _next_damping(
+        self, cosine: jax.Array, rate_is_held: jax.Array, count: jax.Array
+    ) -> jax.Array:
+        """While the caller's rate stands still, this takes a schedule's place."""
+        change = OVERSHOOT_GAIN * (cosine - OVERSHOOT_COSINE)
+        change = jnp.where(rate_is_held, change, jnp.maximum(change, 0))
+        decay = jnp.where(rate_is_held, 1 / (DAMPING_HALVED + count), 0)
+        most = jnp.maximum(self.damping * (1 - decay), DAMPING_FLOOR)
+        return jnp.clip(self.damping * jnp.exp(change), LEAST_DAMPING, most)
+
+
+def path_fading(last_step: jax.Array, step: jax.Array) -> jax.Array:
+    """What the sums along the path keep. Each update weighs its step size squared."""
+    # The limit keeps the sums finite when a step falls by many orders of magnitude.
+    return PATH_DECAY * jnp.minimum((last_step / step) ** 2, 1.05)

@@ -1,44 +1,18 @@
 """The transformation behind `auto_adagrad_norm`."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import sampling, scaling
-from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.state import (
-    AutoAdaGradNormState,
-    LeafState,
-    check_state,
-    checked_layout,
-    init_leaves,
-)
-from adanorm_optax._auto.step_rule import Estimate, Evidence
+from adanorm_optax._auto import sizes
+from adanorm_optax._auto.estimate import Estimate
+from adanorm_optax._auto.leaf import Shared
+from adanorm_optax._auto.state import AutoAdaGradNormState, check_state, init_state
+from adanorm_optax._auto.step_rule import Evidence, path_fading
+from adanorm_optax._auto.tree import update_tree
 from adanorm_optax._core import checks, links, mesh
-from adanorm_optax._core.precision import (
-    blend,
-    ratio,
-    squared_magnitude,
-    wide_zeros,
-    widen,
-)
-from adanorm_optax._core.trees import slots_in_tuple
-
-# Vectors are small, so they get momentum even when matrices do not.
-VECTOR_MOMENTUM = 0.8
-
-
-class Shared(NamedTuple):
-    """What is the same for all arrays in one step."""
-
-    step_size: Any
-    moment_share: Any  # This step's share in the mean squares.
-    path_share: Any  # Its share in the mean gradient.
-    momentum: Any
-    bypass: Any  # The share of the direction that skips momentum.
 
 
 def descend_by_estimate(
@@ -48,145 +22,70 @@ def descend_by_estimate(
     mask: Any,
     axis_name: mesh.AxisName,
 ) -> optax.GradientTransformation:
-    """Not a chain: the estimate must see the rate and the momentum it moved with."""
+    """Not a chain: the estimate must see the rate and the decay that it moved with."""
     rate_at = links.as_schedule("learning_rate", learning_rate)
     if weight_decay is not None:
         weight_decay = links.as_schedule("weight_decay", weight_decay)
-    axes = mesh.as_axes(axis_name)
     has_momentum = momentum is not None
     if has_momentum:
         momentum = checks.non_negative_scalar("momentum", momentum, below=1)
+    axes = mesh.as_axes(axis_name)
 
     def init(params: optax.Params) -> AutoAdaGradNormState:
-        unit, leaves = init_leaves(params, has_momentum, axes)
-        count, estimate = jnp.zeros_like(unit, jnp.int32), Estimate.start(unit)
-        average = wide_zeros(params) if has_momentum else None
-        step = estimate.step(count)
-        return AutoAdaGradNormState(count, step, estimate, leaves, average)
+        return init_state(params, has_momentum, axes)
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, AutoAdaGradNormState]:
         check_state(state, updates, has_momentum)
-        rate = jnp.asarray(rate_at(state.count), jnp.result_type(state.step))
-        estimate = Estimate(*map(jnp.asarray, state.estimate)).add_step(rate)
-        step = estimate.step(jnp.asarray(state.count))
+        decays = _decays(weight_decay, mask, state.count, updates, params)
+        if not jax.tree.leaves(updates):
+            return updates, state._replace(count=optax.safe_increment(state.count))
+        saved = Estimate(*map(jnp.asarray, state.estimate))
+        rule, dtype = saved.load(), saved.unit.dtype
+        count = jnp.asarray(state.count, dtype)
+        rate, step = jnp.asarray(rate_at(state.count), dtype), rule.step(count)
         shared = Shared(
+            rate=rate,
             step_size=rate * step,
-            moment_share=1 / estimate.moment_weight,
-            path_share=ratio(rate, estimate.path_weight),
-            momentum=jnp.asarray(momentum if has_momentum else 0, step.dtype),
-            bypass=estimate.bypass(),
+            unit=rule.unit,
+            moment_share=rule.moment_share(count),
+            fading=saved.to_sums() * path_fading(state.step, step),
+            momentum=jnp.asarray(momentum if has_momentum else 0, dtype),
+            bypass=rule.bypass(),
+            has_origins=saved.has_origins(),
+            to_sizes=saved.to_sizes(),
         )
-        directions, leaves, average, evidence = _update_leaves(
-            updates, state, params, shared, axes
+        updates, state, report = update_tree(
+            updates, state, params, decays, shared, axes
         )
-        if callable(weight_decay):
-            link = links.decay_weights(weight_decay(state.count), mask)
-            directions, _ = link.update(directions, link.init(params), params)
-        return optax.tree.scale(-shared.step_size, directions), AutoAdaGradNormState(
-            optax.safe_increment(state.count),
-            step,
-            estimate.revise(evidence, shared.path_share),
-            leaves,
-            average,
+
+        # 5. Revise the step size.
+        evidence = Evidence(*report.sums.T)
+        trained_sizes = jnp.where(evidence.energy > 0, report.sizes, 0)
+        unit = sizes.typical_size(trained_sizes, report.layouts, rule.unit)
+        rule = rule._replace(
+            unit=jnp.where(count < sizes.VOTING_STEPS, unit, rule.unit)
+        )
+        rule = rule.revise(evidence, shared.fading, rate, count, params is not None)
+        return updates, state._replace(
+            count=optax.safe_increment(state.count),
+            step=step,
+            estimate=Estimate.save(rule, has_origins=params is not None),
         )
 
     return optax.GradientTransformation(init, update)
 
 
-def _update_leaves(
-    updates: Any,
-    state: AutoAdaGradNormState,
-    params: Any,
-    shared: Shared,
-    axes: mesh.Axes,
-) -> tuple[Any, Any, Any, Evidence]:
-    """Every gradient's direction, the new `leaves` and `average`, and the sums."""
-    structure: Any
-    gradients, structure = jax.tree.flatten_with_path(updates)
-    if not gradients:
-        return updates, state.leaves, state.average, Evidence(0.0, 0.0, 0.0, 0.0, 0.0)
-    leaves = list(state.leaves) if isinstance(state.leaves, tuple) else []
-    averages = dict(jax.tree.leaves_with_path(state.average))
-    slots, directions, evidence = slots_in_tuple(updates, params, len(leaves)), [], []
-    for (path, gradient), slot in zip(gradients, slots, strict=True):
-        layout = checked_layout(
-            gradient, leaves[slot], axes, checks.describe(path), slot
-        )
-        parts = gradient, leaves[slot], averages.get(path)
-        update = mesh.with_automatic_axes(update_leaf, gradient, (*parts, 0.0))
-        direction, leaves[slot], averages[path], sums = update(*parts, shared, layout)
-        directions.append(direction)
-        evidence.append(jax.lax.psum(sums, layout.split))
-    return (
-        structure.unflatten(directions),
-        tuple(leaves),
-        jax.tree.map_with_path(lambda path, _: averages[path], state.average),
-        Evidence(*sum(evidence)),
-    )
-
-
-@jax.jit
-def update_leaf(
-    gradient: jax.Array,
-    state: LeafState,
-    average: jax.Array | None,
-    shared: Shared,
-    layout: Layout,
-) -> tuple[jax.Array, LeafState, jax.Array | None, jax.Array]:
-    """The direction to descend, the new state and momentum, and stacked evidence."""
-    shared = optax.tree.cast(shared, state.scale.dtype)
-    row_factor, column_factor, moments = scaling.scaling_factors(
-        gradient, state.moments, shared.moment_share, layout
-    )
-    direction = widen(gradient) * row_factor * column_factor
-    sample = functools.partial(sampling.sample, picks=state.picks, layout=layout)
-    # Sampling `direction` would fetch the gradient's scattered values again.
-    sampled_gradient = widen(sample(gradient))
-    column_factor = sample(jnp.broadcast_to(column_factor, gradient.shape))
-    sampled_direction = moved = sampled_gradient * row_factor * column_factor
-
-    own_average = state.average
-    if moments.columns is None:
-        shared = shared._replace(momentum=jnp.maximum(shared.momentum, VECTOR_MOMENTUM))
-    if average is not None:
-        direction, average = _add_momentum(direction, average, shared)
-        moved = sample(direction)
-    elif own_average is not None:
-        direction, own_average = _add_momentum(direction, own_average, shared)
-        moved = direction
-
-    mean_gradient = blend(state.mean_gradient, sampled_gradient, shared.path_share)
-    terms = Evidence(
-        progress=(sampled_gradient.conj() * state.displacement).real,
-        slope=state.scale * jnp.abs(mean_gradient),
-        agreement=(sampled_direction.conj() * state.last_direction).real,
-        energy=squared_magnitude(sampled_direction),
-        last_energy=squared_magnitude(state.last_direction),
-    )
-    # Each sampled value stands for its whole row.
-    length = float(layout.row_length)
-    sums = length * jnp.stack(terms, -1).sum(range(gradient.ndim))
-    displacement = state.displacement + shared.step_size * state.scale * moved
-    picks = state.picks
-    if picks is not None:
-        # A value that is masked or dead says nothing about a row that is learning.
-        is_idle = (displacement == 0) & (moved == 0) & (moments.rows > 0)
-        picks = sampling.advance(picks, layout, is_idle)
-    state = state._replace(
-        moments=moments,
-        picks=picks,
-        displacement=displacement,
-        mean_gradient=mean_gradient,
-        last_direction=sampled_direction,
-        average=own_average,
-    )
-    return state.scale * direction, state, average, sums
-
-
-def _add_momentum(
-    direction: jax.Array, average: jax.Array, shared: Shared
-) -> tuple[jax.Array, jax.Array]:
-    average = blend(average, direction, 1 - shared.momentum)
-    return blend(average, direction, shared.bypass), average
+def _decays(
+    schedule: Any, mask: Any, count: jax.Array, updates: Any, params: Any
+) -> dict[jax.tree_util.KeyPath, Any]:
+    """The weight decay of each leaf that has one."""
+    if schedule is None:
+        return {}
+    links.check_decay_has_params(params)
+    chosen = updates if mask is None else links.decay_mask(mask, updates, params)
+    decay = jnp.asarray(schedule(count))
+    return {
+        path: decay for path, on in jax.tree.leaves_with_path(chosen) if on is not False
+    }

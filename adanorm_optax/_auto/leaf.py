@@ -1,0 +1,145 @@
+"""One array's update: the numbered steps of docs/auto.md."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adanorm_optax._auto import path, sampling, scaling
+from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.state import LeafState
+from adanorm_optax._auto.step_rule import Evidence
+from adanorm_optax._core.precision import blend, inverse_root, widen
+
+# Vectors are small, so they get momentum even when matrices do not.
+VECTOR_MOMENTUM = 0.8
+
+
+class Shared(NamedTuple):
+    """What is the same for all arrays in one step."""
+
+    rate: jax.Array
+    step_size: jax.Array  # The rate is in it.
+    unit: jax.Array
+    moment_share: jax.Array
+    fading: jax.Array  # What the sums along the path keep.
+    momentum: jax.Array
+    bypass: jax.Array  # The share of the direction that skips momentum.
+    has_origins: jax.Array
+    to_sizes: jax.Array  # 1, unless the state is of format 1.
+
+
+class Leaf(NamedTuple):
+    """What differs. The result of an update has the update in `values`."""
+
+    values: jax.Array
+    state: LeafState
+    average: jax.Array | None
+
+
+@jax.jit
+def update_leaf(
+    leaf: Leaf,
+    param: jax.Array | None,
+    decay: jax.Array | None,
+    shared: Shared,
+    layout: Layout,
+) -> tuple[Leaf, jax.Array]:
+    """From a gradient to its update, with the stacked sums of `Evidence`."""
+    gradient, state, average = leaf
+    shared, decay = optax.tree.cast((shared, decay), state.scale.dtype)
+    sample = functools.partial(sampling.sample, picks=state.picks, layout=layout)
+    state = state._replace(scale=shared.to_sizes * state.scale)
+    scale = jnp.maximum(state.scale / shared.unit, 1)
+
+    # 1. Normalise.
+    scaled = scaling.normalise(gradient, state.moments, shared.moment_share, layout)
+    direction = widen(gradient) * scaled.row_factor * scaled.column_factor
+    # Sampling `direction` itself would make XLA compute it twice.
+    columns = sampling.sample_columns(scaled.column_factor, state.picks)
+    sampled = widen(sample(gradient)) * scaled.row_factor * columns
+
+    # 2. Smooth.
+    smoothed, own_average, sampled_smoothed = direction, state.average, sampled
+    if average is not None:
+        _, sampled_smoothed = _smooth(sample(average), sampled, shared, layout)
+        average, smoothed = _smooth(average, direction, shared, layout)
+    elif own_average is not None:
+        own_average, smoothed = _smooth(own_average, direction, shared, layout)
+        sampled_smoothed = smoothed
+
+    # 3. Move.
+    update = -(shared.step_size * scale) * smoothed
+    if decay is not None and param is not None:
+        update -= shared.step_size * decay * widen(param)
+
+    # 4. Gather evidence for the next step size.
+    state, sums = _follow_path(
+        state._replace(moments=scaled.moments, average=own_average),
+        weight=None if param is None else sample(param),
+        direction=sampled,
+        move=shared.step_size * scale * sampled_smoothed,
+        decay=None if decay is None else decay / scale,
+        shared=shared._replace(fading=shared.fading * jnp.sqrt(scaled.past_share)),
+        layout=layout,
+    )
+    # Each sampled value stands for its whole row.
+    weights = layout.row_length * jnp.stack(Evidence(1, scale, 1, 1, 1, 1, 1))
+    return Leaf(update, state, average), weights * sums
+
+
+def skip_leaf(state: LeafState, shared: Shared) -> LeafState:
+    """Keeps the state of an array without a gradient in step with the others'."""
+    # A blank path will take its origin from wherever the weights then are.
+    kept = jnp.where(shared.has_origins, 1, 0)
+    return state._replace(
+        scale=shared.to_sizes * state.scale,
+        mean_gradient=kept * shared.fading * state.mean_gradient,
+        last_direction=kept * state.last_direction,
+    )
+
+
+def _smooth(
+    average: jax.Array, direction: jax.Array, shared: Shared, layout: Layout
+) -> tuple[jax.Array, jax.Array]:
+    """The new moving average, and its mix with the direction."""
+    momentum = jnp.maximum(shared.momentum, 0 if layout.row_axes else VECTOR_MOMENTUM)
+    average = blend(average, direction, 1 - momentum)
+    return average, blend(average, direction, shared.bypass)
+
+
+def _follow_path(
+    state: LeafState,
+    weight: jax.Array | None,
+    direction: jax.Array,
+    move: jax.Array,
+    decay: jax.Array | None,
+    shared: Shared,
+    layout: Layout,
+) -> tuple[LeafState, jax.Array]:
+    before = path.Path(state.displacement, state.mean_gradient, state.last_direction)
+    displacement, follows, anchor = path.locate(
+        before, weight, move, shared.has_origins > 0
+    )
+    is_idle = before.is_blank() & (direction == 0)
+    rows = state.moments.rows
+    gradient_size = jnp.where(follows & ~is_idle, rows * inverse_root(rows), 0)
+    # Where decay balances the gradient, a weight has arrived.
+    pull = direction if decay is None or weight is None else direction + decay * weight
+    gradient = gradient_size * pull
+    gradient_sum = shared.fading * before.gradient_sum + shared.rate * gradient
+    summed = before._replace(gradient_sum=gradient_sum)
+    sums = path.weigh(gradient, direction, displacement, gradient_size, summed)
+
+    picks = state.picks
+    if picks is not None:
+        # A value that is masked or dead says nothing about a row that is learning.
+        picks = sampling.advance(picks, layout, is_idle & (rows > 0))
+    return state._replace(
+        picks=picks,
+        displacement=anchor,
+        mean_gradient=gradient_sum,
+        last_direction=direction,
+    ), sums
