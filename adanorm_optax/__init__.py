@@ -7,12 +7,14 @@ from adanorm_optax._adagrad.transform import (
     scale_by_adagrad_norm,
 )
 from adanorm_optax._auto.alias import auto_adagrad_norm
+from adanorm_optax._rounding import round_stochastically
 from adanorm_optax._step_size import step_size
 
 __all__ = [
     "ScaleByAdaGradNormState",
     "adagrad_norm",
     "auto_adagrad_norm",
+    "round_stochastically",
     "scale_by_adagrad_norm",
     "step_size",
 ]

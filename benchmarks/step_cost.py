@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adanorm_optax import adagrad_norm, auto_adagrad_norm
+from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
 from benchmarks import report
 
 Shapes = list[tuple[int, ...]]
@@ -32,11 +32,13 @@ OPTIMIZERS = {
     "coordinate": adagrad_norm(0.1, granularity="coordinate"),
     "auto": auto_adagrad_norm(),
     "auto-momentum": auto_adagrad_norm(momentum=0.9),
+    "whiten": auto_adagrad_norm(whiten=True),
+    "auto-rounded": optax.chain(auto_adagrad_norm(), round_stochastically()),
+    "adam-rounded": optax.chain(optax.adam(1e-3, eps=EPSILON), round_stochastically()),
+    "muon": optax.contrib.muon(1e-3, eps=EPSILON),
     "adagrad": optax.adagrad(1e-3, eps=EPSILON),
     "adam": optax.adam(1e-3, eps=EPSILON),
     "adafactor": optax.adafactor(1e-3, eps=EPSILON),
-    "dog": optax.contrib.dog(eps=EPSILON),
-    "prodigy": optax.contrib.prodigy(eps=EPSILON),
 }
 
 
@@ -51,15 +53,23 @@ TREES: dict[str, Shapes] = {
     "large": transformer(),
     "mlp": [(784, 128), (128,), (128, 10), (10,)],
     "many": [(8, 16)] * 1000,
+    "varied": [(8 + n % 20, 16 + n // 20) for n in range(200)],
+    "kernels": [(512, 8, 64), (8, 64, 512), (3, 3, 256, 256), (3, 3, 256, 512)] * 4,
     "large_x10": transformer(layers=60, words=122880),
 }
+ROUNDED = ["auto-rounded", "adam-rounded"]
+WIDE = [name for name in OPTIMIZERS if name not in ROUNDED]
+NARROW = [name for name in OPTIMIZERS if name != "muon"]
+COMPILED = ["sgd", "global", "auto", "auto-momentum", "whiten", "adam"]
 # Tree, dtype and the optimizers to run; the peers' state would not fit at x10.
 CASES = [
-    ("large", "float32", list(OPTIMIZERS)),
-    ("large", "bfloat16", list(OPTIMIZERS)),
-    ("large", "float16", list(OPTIMIZERS)),
-    ("mlp", "float32", list(OPTIMIZERS)),
-    ("many", "float32", list(OPTIMIZERS)),
+    ("large", "float32", WIDE),
+    ("large", "bfloat16", NARROW),
+    ("large", "float16", NARROW),
+    ("kernels", "float16", ["sgd", "row", "auto"]),
+    ("mlp", "float32", WIDE),
+    ("many", "float32", COMPILED),
+    ("varied", "float32", COMPILED),
     ("large_x10", "float32", ["sgd", "global"]),
 ]
 

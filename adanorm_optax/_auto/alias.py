@@ -16,6 +16,7 @@ def auto_adagrad_norm(
     momentum: jax.typing.ArrayLike | None = None,
     weight_decay: optax.ScalarOrSchedule | None = None,
     mask: Any = None,
+    whiten: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer that finds its own step size, with a few numbers of state a row.
@@ -24,17 +25,22 @@ def auto_adagrad_norm(
     columns. The step size starts tiny, and grows with an estimate of how far the
     weights have to go. The guarantee of `adagrad_norm` does not cover it.
 
-    `init` measures the parameters, so give it their real initial values.
+    `init` measures the parameters, so give it their real initial values. Pass
+    `params` to `update` if you can: they show how far the weights really moved.
 
     Args:
-        learning_rate: A multiplier of the estimated step size. Pass a schedule
-            that warms up to 1 and decays.
+        learning_rate: A multiplier of the estimated step size. A schedule that
+            warms up to 1 and decays is best. While it is constant, the optimizer
+            shortens its steps by itself.
         momentum: The decay, in [0, 1), of an average of the scaled gradient. It
             costs a copy of the parameters; 0.9 helps on badly conditioned problems.
         weight_decay: Decoupled weight decay, multiplied by the step size, so values
             carry over from `optax.adamw`. With it, `update` needs `params`.
         mask: Where to apply weight decay: a tree of booleans, or a function from
             the parameters to one.
+        whiten: Also shrink the few strongest directions on each side of every
+            matrix. It reaches a lower loss, for a few percent of state and a few
+            thin matrix products a step.
         axis_name: The axis or axes that split the arrays' rows under `shard_map`
             or `pmap`. `jit` needs none.
 
@@ -55,5 +61,7 @@ def auto_adagrad_norm(
         Sublinear Memory Cost", 2018.
     """
     return keep_types(
-        descend_by_estimate(learning_rate, momentum, weight_decay, mask, axis_name)
+        descend_by_estimate(
+            learning_rate, momentum, weight_decay, mask, whiten, axis_name
+        )
     )

@@ -7,19 +7,21 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import path, sampling, scaling
+from adanorm_optax._auto import path, sampling, scaling, whitening
 from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.sketch import SMALL_MATRIX, Sketch
 from adanorm_optax._auto.state import LeafState
 from adanorm_optax._auto.step_rule import Evidence
 from adanorm_optax._core.precision import blend, inverse_root, widen
 
-# Vectors are small, so they get momentum even when matrices do not.
-VECTOR_MOMENTUM = 0.8
+# Small arrays get momentum even when the model does not.
+SMALL_MOMENTUM = 0.8
 
 
 class Shared(NamedTuple):
     """What is the same for all arrays in one step."""
 
+    count: jax.Array
     rate: jax.Array
     step_size: jax.Array  # The rate is in it.
     unit: jax.Array
@@ -37,6 +39,7 @@ class Leaf(NamedTuple):
     values: jax.Array
     state: LeafState
     average: jax.Array | None
+    sketch: Sketch | None
 
 
 @jax.jit
@@ -48,7 +51,7 @@ def update_leaf(
     layout: Layout,
 ) -> tuple[Leaf, jax.Array]:
     """From a gradient to its update, with the stacked sums of `Evidence`."""
-    gradient, state, average = leaf
+    gradient, state, average, sketch = leaf
     shared, decay = optax.tree.cast((shared, decay), state.scale.dtype)
     sample = functools.partial(sampling.sample, picks=state.picks, layout=layout)
     state = state._replace(scale=shared.to_sizes * state.scale)
@@ -56,29 +59,44 @@ def update_leaf(
 
     # 1. Normalise.
     scaled = scaling.normalise(gradient, state.moments, shared.moment_share, layout)
+    weight = None if param is None else sample(param)
+    scaled = scaled._replace(row_factor=_after(weight, scaled.row_factor))
     direction = widen(gradient) * scaled.row_factor * scaled.column_factor
     # Sampling `direction` itself would make XLA compute it twice.
     columns = sampling.sample_columns(scaled.column_factor, state.picks)
     sampled = widen(sample(gradient)) * scaled.row_factor * columns
 
-    # 2. Smooth.
+    # 2. Whiten.
+    if sketch is not None:
+        gain, correction, sketch = whitening.whiten(
+            widen(gradient), scaled, sketch, shared.count, layout
+        )
+        direction = gain * (direction - correction)
+        sampled = sample(jnp.broadcast_to(gain, gradient.shape)) * (
+            sampled - sample(correction)
+        )
+
+    # 3. Smooth.
+    size = layout.row_count * layout.row_length
+    if not layout.row_axes or (sketch is not None and size <= SMALL_MATRIX):
+        shared = shared._replace(momentum=jnp.maximum(shared.momentum, SMALL_MOMENTUM))
     smoothed, own_average, sampled_smoothed = direction, state.average, sampled
     if average is not None:
-        _, sampled_smoothed = _smooth(sample(average), sampled, shared, layout)
-        average, smoothed = _smooth(average, direction, shared, layout)
+        average, smoothed = _smooth(average, direction, shared)
+        sampled_smoothed = blend(sample(average), sampled, shared.bypass)
     elif own_average is not None:
-        own_average, smoothed = _smooth(own_average, direction, shared, layout)
-        sampled_smoothed = smoothed
+        own_average, smoothed = _smooth(own_average, direction, shared)
+        sampled_smoothed = sample(smoothed)
 
-    # 3. Move.
+    # 4. Move.
     update = -(shared.step_size * scale) * smoothed
     if decay is not None and param is not None:
         update -= shared.step_size * decay * widen(param)
 
-    # 4. Gather evidence for the next step size.
+    # 5. Gather evidence for the next step size.
     state, sums = _follow_path(
         state._replace(moments=scaled.moments, average=own_average),
-        weight=None if param is None else sample(param),
+        weight=weight,
         direction=sampled,
         move=shared.step_size * scale * sampled_smoothed,
         decay=None if decay is None else decay / scale,
@@ -87,7 +105,7 @@ def update_leaf(
     )
     # Each sampled value stands for its whole row.
     weights = layout.row_length * jnp.stack(Evidence(1, scale, 1, 1, 1, 1, 1))
-    return Leaf(update, state, average), weights * sums
+    return Leaf(update, state, average, sketch), weights * sums
 
 
 def skip_leaf(state: LeafState, shared: Shared) -> LeafState:
@@ -101,12 +119,18 @@ def skip_leaf(state: LeafState, shared: Shared) -> LeafState:
     )
 
 
+def _after(weight: jax.Array | None, factor: jax.Array) -> jax.Array:
+    """`factor`, made to wait for the sample. Else XLA copies the weights for it."""
+    if weight is None:
+        return factor
+    return jnp.where(jnp.isnan(weight), weight.real.astype(factor.dtype), factor)
+
+
 def _smooth(
-    average: jax.Array, direction: jax.Array, shared: Shared, layout: Layout
+    average: jax.Array, direction: jax.Array, shared: Shared
 ) -> tuple[jax.Array, jax.Array]:
     """The new moving average, and its mix with the direction."""
-    momentum = jnp.maximum(shared.momentum, 0 if layout.row_axes else VECTOR_MOMENTUM)
-    average = blend(average, direction, 1 - momentum)
+    average = blend(average, direction, 1 - shared.momentum)
     return average, blend(average, direction, shared.bypass)
 
 
@@ -120,6 +144,8 @@ def _follow_path(
     layout: Layout,
 ) -> tuple[LeafState, jax.Array]:
     before = path.Path(state.displacement, state.mean_gradient, state.last_direction)
+    if weight is not None:  # A stored mask may be infinite.
+        weight = jnp.where(jnp.isfinite(weight), weight, 0)
     displacement, follows, anchor = path.locate(
         before, weight, move, shared.has_origins > 0
     )

@@ -30,6 +30,7 @@ class Scaling(NamedTuple):
     row_factor: jax.Array
     column_factor: jax.Array
     moments: Moments
+    squares: jax.Array  # Each column's sum of squares, once it is scaled.
     past_share: jax.Array  # Below 1 if the past has turned out to be a spike.
 
 
@@ -63,7 +64,10 @@ def normalise(
     # The scaled gradient's mean square, without another pass over the gradient.
     mean_square = jnp.mean(column_squares * column_factor * column_factor)
     column_factor *= lax.rsqrt(jnp.maximum(mean_square / LARGEST_RMS**2, 1))
-    return Scaling(row_factor, column_factor, Moments(rows, columns), past_share)
+    squares = float(layout.row_count) * column_squares * column_factor * column_factor
+    return Scaling(
+        row_factor, column_factor, Moments(rows, columns), squares, past_share
+    )
 
 
 def _share_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:

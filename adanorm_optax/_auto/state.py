@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from adanorm_optax._auto import sampling, scaling, sizes
 from adanorm_optax._auto.estimate import Estimate
 from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.sketch import SMALL_MATRIX, Sketch, first_sketch
 from adanorm_optax._auto.step_rule import FIRST_DISTANCE, StepRule
 from adanorm_optax._core import checks, mesh
 from adanorm_optax._core.precision import wide_zeros, working_dtype
@@ -42,11 +43,18 @@ class LeafState(NamedTuple):
     displacement: jax.Array  # This and the next two are a `Path`.
     mean_gradient: jax.Array
     last_direction: jax.Array
-    average: jax.Array | None  # A vector's momentum, if the model keeps none.
+    average: jax.Array | None  # A small array's momentum, if the model keeps none.
+
+
+class WhitenedLeafState(NamedTuple):
+    """A checkpoint format: what takes a `LeafState`'s place with `whiten`."""
+
+    plain: LeafState
+    sketch: Sketch | None
 
 
 def init_state(
-    params: Any, has_momentum: bool, axes: mesh.Axes
+    params: Any, has_momentum: bool, whiten: bool, axes: mesh.Axes
 ) -> AutoAdaGradNormState:
     arrays = [
         jnp.zeros_like(p) if isinstance(p, jax.ShapeDtypeStruct) else jnp.asarray(p)
@@ -54,8 +62,9 @@ def init_state(
     ]
     axes = mesh.bound_axes(axes)
     layouts = [Layout.of(p.shape, _split_over(p, axes)) for p in arrays]
-    leaves = tuple(
-        _init_leaf(*pair, has_momentum) for pair in zip(arrays, layouts, strict=True)
+    leaves: tuple[Any, ...] = tuple(
+        _init_leaf(*pair, has_momentum, whiten)
+        for pair in zip(arrays, layouts, strict=True)
     )
     zero = mesh.scalar_zero(arrays, axes)
     unit = smallest = zero + sizes.UNIT_OF_ZEROS
@@ -64,11 +73,15 @@ def init_state(
         unit = zero + sizes.typical_size(found, layouts, unit)
         # Nothing tells yet which arrays are constants, so the first step suits all.
         smallest = jnp.where(found > 0, found, unit).min()
+    if whiten:
+        leaves = tuple(
+            map(WhitenedLeafState, leaves, map(first_sketch, arrays, layouts))
+        )
     zeros = (jnp.zeros_like(zero) for _ in range(2))
     rule = StepRule(unit, FIRST_DISTANCE * smallest, *zeros, zero + 1, zero - 1)
     return AutoAdaGradNormState(
         count=jnp.zeros_like(zero, jnp.int32),
-        step=rule.step(zero),
+        step=rule.step(zero, whiten),
         estimate=Estimate.save(rule, has_origins=False),
         # `optax.tree.map_params` needs a leaf in the place of an empty tuple.
         leaves=leaves or zero,
@@ -76,13 +89,19 @@ def init_state(
     )
 
 
-def _init_leaf(param: jax.Array, layout: Layout, has_momentum: bool) -> LeafState:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _init_leaf(
+    param: jax.Array, layout: Layout, has_momentum: bool, whiten: bool
+) -> LeafState:
     moments = scaling.zero_moments(param, layout)
     dtype = working_dtype(param)
     zeros = functools.partial(jnp.zeros_like, moments.rows, dtype)
     is_vector = moments.columns is None
     picks = None if is_vector else sampling.first_picks(layout, moments.rows)
-    average = zeros() if is_vector and not has_momentum else None
+    is_small = whiten and layout.row_count * layout.row_length <= SMALL_MATRIX
+    average = (
+        wide_zeros(param) if (is_vector or is_small) and not has_momentum else None
+    )
     scale = sizes.initial_size(param, layout)
     return LeafState(scale, moments, picks, zeros(), zeros(), zeros(), average)
 
@@ -122,12 +141,19 @@ def checked_layout(
     return layout
 
 
-def check_state(state: Any, updates: Any, has_momentum: bool) -> None:
+def check_state(state: Any, updates: Any, has_momentum: bool, whiten: bool) -> None:
     checks.check_state_type(state, AutoAdaGradNormState)
     if jax.tree.leaves(updates) and (state.average is not None) != has_momentum:
         raise ValueError(
             f"`state` was made {'without' if has_momentum else 'with'} `momentum`, "
             f"unlike this optimizer. {checks.STATE_REMEDY}"
+        )
+    if isinstance(state.leaves, tuple) and any(
+        isinstance(leaf, WhitenedLeafState) != whiten for leaf in state.leaves
+    ):
+        raise ValueError(
+            f"`state` was made {'without' if whiten else 'with'} `whiten`, unlike "
+            f"this optimizer. {checks.STATE_REMEDY}"
         )
     if has_momentum:
         checks.check_match(updates, state.average, "state.average", checks.STATE_REMEDY)

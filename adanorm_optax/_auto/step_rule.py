@@ -14,9 +14,10 @@ from adanorm_optax._core.precision import blend, inverse_root, ratio
 
 # Distances and steps, in units of a typical initial weight.
 FIRST_DISTANCE, LARGEST_DISTANCE = 1e-5, 1e15
-USUAL_STEP, USUAL_STEP_HALVED = 0.08, 2000
-# Steps in units of the distance. The shortest is divided by the root of the count.
-SHORTEST_STEP, LONGEST_STEP, HEAD_START = 2.0, 5.0, 25
+# The usual step has fallen by √2 after this many updates.
+USUAL_STEP_FADES = 2000
+# No step is shorter than this many distances over √(count + HEAD_START).
+SHORTEST_STEP, HEAD_START = 2.0, 25
 # Without `params`, a distance is taken on trust up to a unit or to this length.
 TRUSTED_DISTANCE, TRAVEL_GAIN = 0.3, 0.5
 # At a constant rate the step has halved after this many updates, down to a floor.
@@ -26,6 +27,19 @@ PATH_DECAY, COHERENCE_DECAY = 0.9995, 0.98
 # Gradients without noise need no long average, and they shrink fast.
 NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE = 0.001, 0.05
 NOISY_BYPASS = 0.6
+
+
+class Pace(NamedTuple):
+    """The step is usual · (distance / unit)^power units, up to `longest` distances."""
+
+    usual: float
+    power: float
+    longest: float
+
+
+PLAIN_PACE = Pace(usual=0.08**0.5, power=1 / 2, longest=5)
+# Whitened steps are not held back by the stiffest directions, so they vary less.
+WHITENED_PACE = Pace(usual=0.105, power=1 / 6, longest=10)
 
 
 class Evidence(NamedTuple):
@@ -50,14 +64,17 @@ class StepRule(NamedTuple):
     damping: jax.Array
     last_rate: jax.Array
 
-    def step(self, count: jax.Array) -> jax.Array:
-        """Midway, on a log scale, between the distance and a network's usual step.
+    def step(self, count: jax.Array, whiten: bool) -> jax.Array:
+        """On a log scale, between the distance and a network's usual step.
 
         Far from the start it is the distance over √count, as in AdaGrad-Norm.
         """
         near = jnp.minimum(self.distance, self.unit)
-        usual = USUAL_STEP / (1 + count / USUAL_STEP_HALVED)
-        midway = near * jnp.minimum(jnp.sqrt(usual * self.unit / near), LONGEST_STEP)
+        pace = WHITENED_PACE if whiten else PLAIN_PACE
+        usual = pace.usual * self.unit / jnp.sqrt(1 + count / USUAL_STEP_FADES)
+        midway = jnp.minimum(
+            usual * (near / self.unit) ** pace.power, pace.longest * near
+        )
         shortest = SHORTEST_STEP * self.distance / jnp.sqrt(count + HEAD_START)
         # The second decays by itself, so it needs less damping.
         return jnp.maximum(self.damping * midway, jnp.sqrt(self.damping) * shortest)

@@ -20,6 +20,7 @@ def descend_by_estimate(
     momentum: jax.typing.ArrayLike | None,
     weight_decay: optax.ScalarOrSchedule | None,
     mask: Any,
+    whiten: bool,
     axis_name: mesh.AxisName,
 ) -> optax.GradientTransformation:
     """Not a chain: the estimate must see the rate and the decay that it moved with."""
@@ -29,23 +30,29 @@ def descend_by_estimate(
     has_momentum = momentum is not None
     if has_momentum:
         momentum = checks.non_negative_scalar("momentum", momentum, below=1)
+    if not isinstance(whiten, bool):
+        raise ValueError(
+            f"`whiten` must be True or False, but is {whiten!r}. The rank follows "
+            "from each array's shape, so pass `whiten=True`."
+        )
     axes = mesh.as_axes(axis_name)
 
     def init(params: optax.Params) -> AutoAdaGradNormState:
-        return init_state(params, has_momentum, axes)
+        return init_state(params, has_momentum, whiten, axes)
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, AutoAdaGradNormState]:
-        check_state(state, updates, has_momentum)
+        check_state(state, updates, has_momentum, whiten)
         decays = _decays(weight_decay, mask, state.count, updates, params)
         if not jax.tree.leaves(updates):
             return updates, state._replace(count=optax.safe_increment(state.count))
         saved = Estimate(*map(jnp.asarray, state.estimate))
         rule, dtype = saved.load(), saved.unit.dtype
         count = jnp.asarray(state.count, dtype)
-        rate, step = jnp.asarray(rate_at(state.count), dtype), rule.step(count)
+        rate, step = jnp.asarray(rate_at(state.count), dtype), rule.step(count, whiten)
         shared = Shared(
+            count=count,
             rate=rate,
             step_size=rate * step,
             unit=rule.unit,
@@ -60,7 +67,7 @@ def descend_by_estimate(
             updates, state, params, decays, shared, axes
         )
 
-        # 5. Revise the step size.
+        # 6. Revise the step size.
         evidence = Evidence(*report.sums.T)
         trained_sizes = jnp.where(evidence.energy > 0, report.sizes, 0)
         unit = sizes.typical_size(trained_sizes, report.layouts, rule.unit)

@@ -31,6 +31,7 @@ class ConvNet(nn.Module):
 class Transformer(nn.Module):
     symbols: int
     width: int = 64
+    layers: int = 2
 
     @nn.compact
     def __call__(self, tokens: jax.Array) -> jax.Array:
@@ -38,7 +39,7 @@ class Transformer(nn.Module):
         x = nn.Embed(self.symbols, self.width)(tokens)
         x += nn.Embed(len(positions), self.width)(positions)
         causal = nn.make_causal_mask(tokens)
-        for _ in range(2):
+        for _ in range(self.layers):
             x += nn.MultiHeadAttention(2)(nn.LayerNorm()(x), mask=causal)
             x += MLP((4 * self.width, self.width))(nn.LayerNorm()(x))
         return nn.Dense(self.symbols)(nn.LayerNorm()(x))

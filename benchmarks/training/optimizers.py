@@ -8,7 +8,7 @@ import jax
 import optax
 from optax.contrib import MuonDimensionNumbers
 
-from adanorm_optax import adagrad_norm, auto_adagrad_norm
+from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
 from benchmarks.training.tasks import Task
 
 Factory = Callable[[optax.Schedule, Task], optax.GradientTransformation]
@@ -86,4 +86,9 @@ FACTORIES = {
     "DoG": factory(optax.contrib.dog),
     "auto": auto(),
     "auto, momentum": auto(momentum=0.9),
+    "whiten": auto(whiten=True),
+    "whiten, momentum": auto(whiten=True, momentum=0.9),
+    "auto, rounded": lambda *arguments: optax.chain(
+        auto()(*arguments), round_stochastically()
+    ),
 }

@@ -1,0 +1,185 @@
+"""Shrinking the few strongest directions on each side of a gradient matrix.
+
+The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). A thin array has
+the gradient's axes, those of the other side with length 1, and then the rank's.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.scaling import Scaling
+from adanorm_optax._auto.sketch import Side, Sketch, sides
+from adanorm_optax._core.precision import blend, ratio, squared_magnitude
+
+SKETCH_SHARE = 0.05
+POWER, LEAST_FACTOR = 0.6, 0.1
+# Shifts the power step, which keeps its result well conditioned.
+SHIFT = 2e-3
+# The gradient is normalised, so this is negligible whatever the loss's scale.
+TINY = 1e-12
+
+# The TPU's and GPU's default precision would not keep the bases orthonormal.
+_einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+class Whitening(NamedTuple):
+    """The whitened direction is `gain * (direction - correction)`."""
+
+    gain: jax.Array
+    correction: jax.Array
+    sketch: Sketch
+
+
+def whiten(
+    gradient: jax.Array,
+    scaled: Scaling,
+    sketch: Sketch,
+    count: jax.Array,
+    layout: Layout,
+) -> Whitening:
+    """Never forms the normalised gradient x: its factors go into the thin arrays."""
+    both = left, right = sides(layout, stacked=sketch.trace.ndim == 1)
+    factors = {
+        left: scaled.row_factor[..., None],
+        right: scaled.column_factor[..., None],
+    }
+
+    def times(thin: jax.Array, source: Side, target: Side) -> jax.Array:
+        """x or xᵀ, times the conjugate of a thin array."""
+        product = _contract(gradient, factors[source] * thin.conj(), source, target)
+        return factors[target] * lax.psum(product, source.split)
+
+    bases = sketch.left, sketch.right
+    images = times(bases[0], left, right), times(bases[1], right, left)
+    energy = scaled.squares.sum(right.axes).reshape(sketch.trace.shape)[..., None]
+    grams = jnp.stack(
+        [_inner(x, x, side) for x, side in zip(images, both[::-1], strict=True)]
+    )
+    energies = jnp.diagonal(grams, axis1=-2, axis2=-1).real
+
+    # An empty sketch starts from no direction being stronger than another.
+    sizes = jnp.array([side.size for side in both], energy.dtype)
+    sizes = jnp.expand_dims(sizes, range(1, energies.ndim))
+    is_empty = sketch.trace[..., None] == 0
+    share = jnp.maximum(SKETCH_SHARE, 1 / (count + 2))
+    trace = blend(jnp.where(is_empty, energy, sketch.trace[..., None]), energy, share)
+    past = jnp.where(is_empty[None], energy[None] / sizes, sketch.values)
+
+    cuts = _cuts(blend(past, energies, share), trace[None], sizes, grams[0])
+    # x - U a Uᴴx, and then the same from the right, is one update of rank 2k.
+    cut_left = bases[0] * left.spread(cuts[0])
+    remaining = images[1] - _mix(cut_left, _inner(bases[1], images[0], right).mT, left)
+    correction = _outer(
+        jnp.concatenate([cut_left, remaining * left.spread(cuts[1])], -1),
+        jnp.concatenate([images[0], bases[1]], -1),
+        left,
+        right,
+    )
+    left_over = squared_magnitude(remaining).sum(left.axes + left.others)
+    touched = jnp.stack([energies[0], lax.psum(left_over, left.split)])
+    kept = energy - (cuts * (2 - cuts) * touched).sum((0, -1))[..., None]
+    gain = jnp.sqrt(
+        (energy + TINY) / (jnp.maximum(kept, LEAST_FACTOR**4 * energy) + TINY)
+    )
+
+    # One step of subspace iteration on the moving average of x xᴴ.
+    shift = (SHIFT * share * energy + TINY * (1 + trace))[None]
+    weights = (1 - share) * past + shift
+    stepped = [
+        basis * side.spread(weight) + share * times(image, other, side)
+        for basis, weight, image, side, other in zip(
+            bases, weights, images, both, both[::-1], strict=True
+        )
+    ]
+    lengths, inverses = _invert_cholesky(
+        jnp.stack([_inner(y, y, side) for y, side in zip(stepped, both, strict=True)])
+    )
+    new_left, new_right = map(_mix, stepped, inverses, both)
+    sketch = Sketch(new_left, new_right, jnp.maximum(lengths - shift, 0), trace[..., 0])
+    return Whitening(left.spread(gain)[..., 0], correction, sketch)
+
+
+def _cuts(
+    values: jax.Array, trace: jax.Array, sizes: jax.Array, gram: jax.Array
+) -> jax.Array:
+    """The share of each direction to take away, to bring it down to the rest."""
+    rest = jnp.maximum(trace - values.sum(-1, keepdims=True), 1e-3 * trace)
+    rest = rest / (sizes - values.shape[-1]) + TINY
+    factors = jnp.maximum((rest / jnp.maximum(values, rest)) ** POWER, LEAST_FACTOR)
+    # A gradient of rank one is white already. Cutting it would leave only error.
+    total = jnp.trace(gram, axis1=-2, axis2=-1).real
+    purity = ratio(squared_magnitude(gram).sum((-2, -1)), total**2)
+    return jnp.where(purity[None, ..., None] > 1 - 1e-4, 0, 1 - factors)
+
+
+def _invert_cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """diag R and R⁻¹, where RᴴR = gram. Unlike a library's, it cannot break down."""
+    rank = gram.shape[-1]
+    eye = jnp.broadcast_to(jnp.eye(rank, dtype=gram.dtype), gram.shape)
+    least = 1e-6 * jnp.diagonal(gram, axis1=-2, axis2=-1).real
+    numbers = jnp.expand_dims(jnp.arange(rank), range(gram.ndim - 2))
+
+    def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
+        row = system[..., index, :]
+        pivot = jnp.maximum(row[..., index].real, least[..., index])
+        row *= lax.rsqrt(pivot)[..., None]
+        below = jnp.where(numbers > index, row[..., :rank].conj(), 0)
+        system -= below[..., None] * row[..., None, :]
+        return jnp.where(numbers[..., None] == index, row[..., None, :], system)
+
+    system = lax.fori_loop(0, rank, eliminate, jnp.concatenate([gram, eye], -1))
+    lengths = jnp.diagonal(system[..., :rank], axis1=-2, axis2=-1).real
+    return lengths, system[..., rank:].conj().mT
+
+
+def _contract(x: jax.Array, thin: jax.Array, source: Side, target: Side) -> jax.Array:
+    product = _einsum(
+        x,
+        [*range(x.ndim)],
+        thin.squeeze(source.others),
+        [*source.kept, x.ndim],
+        [*target.kept, x.ndim],
+    )
+    return jnp.expand_dims(product, target.others)
+
+
+def _inner(a: jax.Array, b: jax.Array, side: Side) -> jax.Array:
+    """aᴴb."""
+    last, (a, b) = a.ndim, (x.squeeze(side.others) for x in (a, b))
+    product = _einsum(
+        a.conj(),
+        [*side.kept, last],
+        b,
+        [*side.kept, last + 1],
+        [*side.stack, last, last + 1],
+    )
+    return lax.psum(product, side.split)
+
+
+def _mix(thin: jax.Array, square: jax.Array, side: Side) -> jax.Array:
+    last = thin.ndim
+    product = _einsum(
+        thin.squeeze(side.others),
+        [*side.kept, last],
+        square,
+        [*side.stack, last, last + 1],
+        [*side.kept, last + 1],
+    )
+    return jnp.expand_dims(product, side.others)
+
+
+def _outer(a: jax.Array, b: jax.Array, left: Side, right: Side) -> jax.Array:
+    """a bᵀ, in the gradient's shape."""
+    last = a.ndim
+    return _einsum(
+        a.squeeze(left.others),
+        [*left.kept, last],
+        b.squeeze(right.others),
+        [*right.kept, last],
+        [*range(last - 1)],
+    )
