@@ -58,9 +58,8 @@ def update_leaf(
     scale = jnp.maximum(state.scale / shared.unit, 1)
 
     # 1. Normalise.
-    scaled = scaling.normalise(gradient, state.moments, shared.moment_share, layout)
     weight = None if param is None else sample(param)
-    scaled = scaled._replace(row_factor=_after(weight, scaled.row_factor))
+    scaled = scaling.normalise(gradient, state.moments, shared.moment_share, layout, weight)
     direction = widen(gradient) * scaled.row_factor * scaled.column_factor
     # Sampling `direction` itself would make XLA compute it twice.
     columns = sampling.sample_columns(scaled.column_factor, state.picks)
@@ -117,13 +116,6 @@ def skip_leaf(state: LeafState, shared: Shared) -> LeafState:
         mean_gradient=kept * shared.fading * state.mean_gradient,
         last_direction=kept * state.last_direction,
     )
-
-
-def _after(weight: jax.Array | None, factor: jax.Array) -> jax.Array:
-    """`factor`, made to wait for the sample. Else XLA copies the weights for it."""
-    if weight is None:
-        return factor
-    return jnp.where(jnp.isnan(weight), weight.real.astype(factor.dtype), factor)
 
 
 def _smooth(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from adanorm_optax._auto.step_rule import Evidence
 from adanorm_optax._core.precision import squared_magnitude
+from adanorm_optax._core.squares import totals
 
 # The share of an array's weights that must be travelling for the array to be.
 QUORUM = 0.9
@@ -69,4 +70,4 @@ def weigh(
             progress.dtype
         ),
     )
-    return jnp.stack(terms, -1).sum(range(direction.ndim))
+    return totals(*terms)

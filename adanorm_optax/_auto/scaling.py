@@ -9,7 +9,7 @@ from jax import lax
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._core.precision import blend, inverse_root, ratio
 from adanorm_optax._core.rows import reduced_zeros
-from adanorm_optax._core.squares import sum_of_squares
+from adanorm_optax._core.squares import sum_of_squares, totals
 
 # A gradient counts as no more than this many times the recent ones,
 LARGEST_GRADIENT = 4.0
@@ -43,31 +43,43 @@ def zero_moments(param: jax.Array, layout: Layout) -> Moments:
 
 
 def normalise(
-    gradient: jax.Array, moments: Moments, share: jax.Array, layout: Layout
+    gradient: jax.Array, moments: Moments, share: jax.Array, layout: Layout, weight: jax.Array | None
 ) -> Scaling:
     """The factors, from new moments of which this gradient makes up `share`."""
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
-    now, past = lax.psum((row_squares.sum(), moments.rows.sum()), layout.split)
+    now, past = lax.psum(totals(row_squares, moments.rows), layout.split)
     now_share = _share_below_limit(now, past)
     # The past of the second gradient is one gradient, which may be the spike.
     past_share = jnp.where(share >= 0.5, _share_below_limit(past, now), 1)
     rows = blend(past_share * moments.rows, now_share * row_squares, share)
-    row_factor = inverse_root(rows) * jnp.sqrt(now_share)
+    divisor = rows / now_share
+    if weight is not None:
+        # Waiting for the sampled weights spares XLA a copy of all the weights.
+        divisor = jnp.where(jnp.isnan(weight), weight.real.astype(rows.dtype), divisor)
+    row_factor = _factor(divisor)
 
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)
     column_squares = lax.psum(sums, layout.split) / float(max(layout.row_count, 1))
-    columns, column_factor = None, jnp.ones_like(column_squares)
+    columns, divisor = None, jnp.ones_like(column_squares)
     if moments.columns is not None:
-        columns = blend(moments.columns, column_squares, share)
-        column_factor = inverse_root(columns)
+        columns = divisor = blend(moments.columns, column_squares, share)
 
     # The scaled gradient's mean square, without another pass over the gradient.
-    mean_square = jnp.mean(column_squares * column_factor * column_factor)
-    column_factor *= lax.rsqrt(jnp.maximum(mean_square / LARGEST_RMS**2, 1))
-    squares = float(layout.row_count) * column_squares * column_factor * column_factor
+    squares = ratio(column_squares, divisor)
+    excess = jnp.maximum(totals(squares)[0] / (layout.row_length * LARGEST_RMS**2), 1)
     return Scaling(
-        row_factor, column_factor, Moments(rows, columns), squares, past_share
+        row_factor,
+        _factor(divisor * excess),
+        Moments(rows, columns),
+        squares * (float(layout.row_count) / excess),
+        past_share,
     )
+
+
+def _factor(mean_square: jax.Array) -> jax.Array:
+    """1/√x, but NaN after an overflow, and 1 where every value is 0 anyway."""
+    # XLA repeats for every weight whatever cheap work comes after the root.
+    return lax.rsqrt(jnp.where(mean_square == 0, 1, mean_square + 0 * mean_square))
 
 
 def _share_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:

@@ -112,10 +112,11 @@ def _run_batch(
     pairs: list[tuple[Leaf, Any]], decay: Any, shared: Shared, layout: Layout
 ) -> tuple[list[Leaf], jax.Array, jax.Array]:
     stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *pairs)
+    stacked = jax.lax.optimization_barrier(stacked)
     leaf, sums = jax.vmap(lambda *pair: update_leaf(*pair, decay, shared, layout))(
         *stacked
     )
     structure: Any
-    arrays, structure = jax.tree.flatten(leaf)
+    arrays, structure = jax.tree.flatten(jax.lax.optimization_barrier(leaf))
     leaves = map(structure.unflatten, zip(*map(jnp.unstack, arrays), strict=True))
     return list(leaves), jax.lax.psum(sums, layout.split), leaf.state.scale

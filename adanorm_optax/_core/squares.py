@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from adanorm_optax._core.rows import reduced_shape
 # XLA's CPU backend fuses a reduction with its input up to this many values an axis.
 _FUSED = 32
 _BLOCK = 256
+# For fewer values, a workaround costs more to compile than it saves.
+_LARGE = 2**14
 
 
 @functools.partial(jax.jit, static_argnames="axes")
@@ -21,7 +24,7 @@ def sum_of_squares(
 ) -> jax.Array:
     """Σ|factor · x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
     plain = functools.partial(_plain_sum_of_squares, axes=axes)
-    if (x.dtype.itemsize != 2 and factor is None) or axes == () or x.size < _BLOCK:
+    if (x.dtype.itemsize != 2 and factor is None) or axes == () or x.size < _LARGE:
         return plain(x, factor)
     on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
     return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
@@ -44,33 +47,55 @@ def _sum_of_squares_without_copy(
     """Stops XLA's CPU backend from storing a widened or scaled copy of `x`."""
     # Otherwise this pass and the scaling pass share one stored copy.
     x, factor = lax.optimization_barrier((x, factor))
-    if x.dtype != jnp.float16 or any(jax.typeof(x).sharding.spec):
-        return _plain_sum_of_squares(x, factor, axes)
     summed = tuple(range(x.ndim)) if axes is None else axes
-    sums = _sum_in_blocks(_times(x, factor), summed)
+    is_scaled_downwards = factor is not None and x.ndim - 1 not in summed
+    is_slow = x.dtype == jnp.float16 or (is_scaled_downwards and x.itemsize <= 4)
+    if not is_slow or any(jax.typeof(x).sharding.spec):
+        return _plain_sum_of_squares(x, factor, axes)
+    sums = _sum_in_blocks(x, factor, summed)
     return sums.reshape(() if axes is None else reduced_shape(x.shape, axes))
 
 
-def _sum_in_blocks(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    """Σ x² for float16, which the CPU's kernel for real sums cannot read.
+def _sum_in_blocks(x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...]) -> jax.Array:
+    """Σ x² without the CPU's kernel for real sums.
 
-    That kernel does not take complex sums, so those stay in a loop that converts
+    It cannot read float16, and is slow to scale rows while it sums columns. It does not take complex sums, so those stay in a loop that converts
     as it reads. No block crosses a place where a mesh could cut the axis.
     """
     long_axes = [a for a in axes if x.shape[a] > _FUSED]
     axis = max(long_axes or axes, key=lambda a: (x.shape[a] >= _BLOCK, a))
-    before, after = x.shape[:axis], x.shape[axis + 1 :]
+    is_last = axis == x.ndim - 1
     shards = math.gcd(x.shape[axis], jax.device_count())
     length = x.shape[axis] // shards
     inner = min(length, _FUSED)
-    outer = min(length // inner, _BLOCK // _FUSED)
+    outer = min(length // inner, _BLOCK // _FUSED if is_last else 1)
     count = length // (outer * inner)
-    whole, rest = jnp.split(
-        x.reshape(*before, shards, length, *after), [count * outer * inner], axis + 1
-    )
-    blocks = whole.reshape(*before, shards, count, outer, inner, *after)
+
+    def cut(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        before, after = y.shape[:axis], y.shape[axis + 1 :]
+        y = y.reshape(*before, shards, length, *after)
+        whole, rest = jnp.split(y, [count * outer * inner], axis + 1)
+        return whole.reshape(*before, shards, count, outer, inner, *after), rest
+
+    blocks, rest = cut(x)
+    factors, rest_factor = (None, None) if factor is None else cut(factor)
     moved = [a + 3 * (a > axis) for a in axes] + [axis + 1, axis + 2, axis + 3]
     short = [a for a in moved if blocks.shape[a] <= _FUSED and a != axis + 1]
-    sums = squared_magnitude(blocks).astype(jnp.complex64).sum(short, keepdims=True)
-    leftover = squared_magnitude(rest).sum([axis + 1, *(a + (a > axis) for a in axes)])
-    return lax.optimization_barrier(sums.real).sum(moved) + leftover
+
+    def partial_sums(start: Any, number: int) -> jax.Array:
+        chosen = jax.tree.map(lambda y: lax.dynamic_slice_in_dim(y, start, number, axis + 1), (blocks, factors))
+        squares = squared_magnitude(_times(*chosen)).astype(jnp.complex64)
+        return squares.sum(short, keepdims=True).real
+
+    sums = partial_sums(0, count if is_last else 1)
+    if not is_last:
+        sums = lax.fori_loop(1, count, lambda i, sums: sums + partial_sums(i, 1), sums)
+    leftover = squared_magnitude(_times(rest, rest_factor)).sum([axis + 1, *(a + (a > axis) for a in axes)])
+    return lax.optimization_barrier(sums).sum(moved) + leftover
+
+
+def totals(*arrays: jax.Array) -> jax.Array:
+    """Each array's sum, as one product: a CPU needs several kernels for a reduction."""
+    stacked = jnp.stack(arrays)
+    ones = jnp.ones(stacked.shape[1:], stacked.dtype)
+    return jnp.tensordot(stacked, ones, ones.ndim, precision=lax.Precision.HIGHEST)
