@@ -59,21 +59,27 @@ def update_leaf(
 
     # 1. Normalise.
     weight = None if param is None else sample(param)
-    scaled = scaling.normalise(gradient, state.moments, shared.moment_share, layout, weight)
-    direction = widen(gradient) * scaled.row_factor * scaled.column_factor
+    scaled = scaling.normalise(
+        gradient, state.moments, shared.moment_share, layout, weight
+    )
+    direction = scaled.direction
     # Sampling `direction` itself would make XLA compute it twice.
     columns = sampling.sample_columns(scaled.column_factor, state.picks)
     sampled = widen(sample(gradient)) * scaled.row_factor * columns
 
     # 2. Whiten.
     if sketch is not None:
-        gain, correction, sketch = whitening.whiten(
+        gain, share, correction, sketch = whitening.whiten(
             widen(gradient), scaled, sketch, shared.count, layout
         )
-        direction = gain * (direction - correction)
-        sampled = sample(jnp.broadcast_to(gain, gradient.shape)) * (
-            sampled - sample(correction)
+        direction = gain * direction - share * correction
+        gain, share = (
+            sampling.sample_columns(
+                jnp.broadcast_to(x, scaled.column_factor.shape), state.picks
+            )
+            for x in (gain, share)
         )
+        sampled = gain * sampled - share * sample(correction)
 
     # 3. Smooth.
     size = layout.row_count * layout.row_length

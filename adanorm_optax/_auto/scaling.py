@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._core.precision import blend, inverse_root, ratio
+from adanorm_optax._core.precision import blend, ratio, widen
 from adanorm_optax._core.rows import reduced_zeros
 from adanorm_optax._core.squares import sum_of_squares, totals
 
 # A gradient counts as no more than this many times the recent ones,
 LARGEST_GRADIENT = 4.0
-# and moves no further than this.
+# and none of its scaled columns has a root mean square above this.
 LARGEST_RMS = 1.2
+# A scaled column is about 1, so below this it is empty.
+SMALLEST = 1e-20
 
 
 class Moments(NamedTuple):
@@ -27,6 +29,7 @@ class Moments(NamedTuple):
 class Scaling(NamedTuple):
     """Factors that bring a gradient's values to about 1."""
 
+    direction: jax.Array  # The gradient times both factors.
     row_factor: jax.Array
     column_factor: jax.Array
     moments: Moments
@@ -43,43 +46,65 @@ def zero_moments(param: jax.Array, layout: Layout) -> Moments:
 
 
 def normalise(
-    gradient: jax.Array, moments: Moments, share: jax.Array, layout: Layout, weight: jax.Array | None
+    gradient: jax.Array,
+    moments: Moments,
+    share: jax.Array,
+    layout: Layout,
+    weight: jax.Array | None,
 ) -> Scaling:
-    """The factors, from new moments of which this gradient makes up `share`."""
+    """The factors, from new moments of which this gradient makes up `share`.
+
+    A gradient stays in memory until its factors are known, while the backward pass
+    goes on making more. So nothing that can wait is on the way to them.
+    """
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
+    rows = blend(moments.rows, row_squares, share)
+    if weight is not None:
+        # Waiting for the sampled weights spares XLA a copy of all the weights.
+        rows = jnp.where(jnp.isnan(weight), weight.real.astype(rows.dtype), rows)
+    row_factor = lax.rsqrt(_divisor(rows))
+
+    sums = sum_of_squares(gradient, layout.column_axes, row_factor)
+    column_squares = lax.psum(sums, layout.split) / float(max(layout.row_count, 1))
+    columns = jnp.ones_like(column_squares)
+    if moments.columns is not None:
+        columns = blend(moments.columns, column_squares, share)
+    columns = jnp.maximum(columns, column_squares / LARGEST_RMS**2)
+
+    kept, past_share = _remember(moments, row_squares, column_squares, share, layout)
+    squares = float(layout.row_count) * ratio(column_squares, columns)
+    column_factor = spread_factor = lax.rsqrt(jnp.maximum(columns, SMALLEST))
+    if gradient.itemsize > 2:
+        # With a floor for each row, XLA takes this root in the update's own loop. A
+        # kernel in between would keep one more gradient in memory. In 16 bits the
+        # loop has no time to spare.
+        spread_factor = lax.rsqrt(jnp.maximum(columns, SMALLEST + 0 * row_factor))
+    direction = widen(gradient) * row_factor * spread_factor
+    return Scaling(direction, row_factor, column_factor, kept, squares, past_share)
+
+
+def _remember(
+    moments: Moments,
+    row_squares: jax.Array,
+    column_squares: jax.Array,
+    share: jax.Array,
+    layout: Layout,
+) -> tuple[Moments, jax.Array]:
+    """The new moments, in which a spike counts little, and the past's share."""
     now, past = lax.psum(totals(row_squares, moments.rows), layout.split)
     now_share = _share_below_limit(now, past)
     # The past of the second gradient is one gradient, which may be the spike.
     past_share = jnp.where(share >= 0.5, _share_below_limit(past, now), 1)
     rows = blend(past_share * moments.rows, now_share * row_squares, share)
-    divisor = rows / now_share
-    if weight is not None:
-        # Waiting for the sampled weights spares XLA a copy of all the weights.
-        divisor = jnp.where(jnp.isnan(weight), weight.real.astype(rows.dtype), divisor)
-    row_factor = _factor(divisor)
-
-    sums = sum_of_squares(gradient, layout.column_axes, row_factor)
-    column_squares = lax.psum(sums, layout.split) / float(max(layout.row_count, 1))
-    columns, divisor = None, jnp.ones_like(column_squares)
-    if moments.columns is not None:
-        columns = divisor = blend(moments.columns, column_squares, share)
-
-    # The scaled gradient's mean square, without another pass over the gradient.
-    squares = ratio(column_squares, divisor)
-    excess = jnp.maximum(totals(squares)[0] / (layout.row_length * LARGEST_RMS**2), 1)
-    return Scaling(
-        row_factor,
-        _factor(divisor * excess),
-        Moments(rows, columns),
-        squares * (float(layout.row_count) / excess),
-        past_share,
-    )
+    if moments.columns is None:
+        return Moments(rows, None), past_share
+    columns = blend(moments.columns, column_squares, share * now_share)
+    return Moments(rows, columns), past_share
 
 
-def _factor(mean_square: jax.Array) -> jax.Array:
-    """1/√x, but NaN after an overflow, and 1 where every value is 0 anyway."""
-    # XLA repeats for every weight whatever cheap work comes after the root.
-    return lax.rsqrt(jnp.where(mean_square == 0, 1, mean_square + 0 * mean_square))
+def _divisor(mean_square: jax.Array) -> jax.Array:
+    """NaN after an overflow, and 1 where every value is 0 anyway."""
+    return jnp.where(mean_square == 0, 1, mean_square + 0 * mean_square)
 
 
 def _share_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:

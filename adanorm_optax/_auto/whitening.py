@@ -5,6 +5,7 @@ the gradient's axes, those of the other side with length 1, and then the rank's.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import lax
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.scaling import Scaling
 from adanorm_optax._auto.sketch import Side, Sketch, sides
-from adanorm_optax._core.precision import blend, ratio, squared_magnitude
+from adanorm_optax._core.precision import blend, squared_magnitude
 
 SKETCH_SHARE = 0.05
 POWER, LEAST_FACTOR = 0.6, 0.1
@@ -28,9 +29,10 @@ _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 class Whitening(NamedTuple):
-    """The whitened direction is `gain * (direction - correction)`."""
+    """The whitened direction is `gain * direction - weight * correction`."""
 
     gain: jax.Array
+    weight: jax.Array
     correction: jax.Array
     sketch: Sketch
 
@@ -57,36 +59,42 @@ def whiten(
     bases = sketch.left, sketch.right
     images = times(bases[0], left, right), times(bases[1], right, left)
     energy = scaled.squares.sum(right.axes).reshape(sketch.trace.shape)[..., None]
-    grams = jnp.stack(
-        [_inner(x, x, side) for x, side in zip(images, both[::-1], strict=True)]
+    sizes = jnp.array([side.size for side in both], energy.dtype)
+    sizes = jnp.expand_dims(sizes, range(1, sketch.values.ndim))
+    past_trace = sketch.trace[..., None]
+    cuts = _cuts(sketch.values, past_trace[None], sizes)
+
+    # x - U a Uᴴx, and then the same from the right, is one update of rank 2k.
+    core = _inner(bases[1], images[0], right)  # (Uᴴ x conj V)ᵀ
+    cut_right = bases[1] * right.spread(cuts[1])
+    remaining = images[0] - _mix(cut_right, core, right)
+    correction = _outer(
+        (bases[0], images[1]), (remaining * right.spread(cuts[0]), cut_right), both
     )
-    energies = jnp.diagonal(grams, axis1=-2, axis2=-1).real
+
+    # What each cut takes of the energy, and then what both took.
+    grams = [_inner(x, x, side) for x, side in zip(images, both[::-1], strict=True)]
+    lost = cuts * (2 - cuts)
+    eye = jnp.expand_dims(jnp.eye(core.shape[-1]), range(core.ndim - 2)).astype(
+        lost.dtype
+    )
+    taken = sum(
+        eye * gram.real * share[..., None]
+        for gram, share in zip(grams, lost, strict=True)
+    )
+    taken -= lost[1][..., None] * squared_magnitude(core) * lost[0][..., None, :]
+    kept = jnp.maximum(
+        energy - taken.sum((-2, -1))[..., None], LEAST_FACTOR**4 * energy
+    )
+    # A gradient of rank one is white already. Cutting it would leave only error.
+    diagonal = (eye * grams[0].real).sum((-2, -1))
+    applies = squared_magnitude(grams[0]).sum((-2, -1)) < (1 - 1e-4) * diagonal**2
+    gain = jnp.where(applies[..., None], jnp.sqrt((energy + TINY) / (kept + TINY)), 1)
 
     # An empty sketch starts from no direction being stronger than another.
-    sizes = jnp.array([side.size for side in both], energy.dtype)
-    sizes = jnp.expand_dims(sizes, range(1, energies.ndim))
-    is_empty = sketch.trace[..., None] == 0
     share = jnp.maximum(SKETCH_SHARE, 1 / (count + 2))
-    trace = blend(jnp.where(is_empty, energy, sketch.trace[..., None]), energy, share)
-    past = jnp.where(is_empty[None], energy[None] / sizes, sketch.values)
-
-    cuts = _cuts(blend(past, energies, share), trace[None], sizes, grams[0])
-    # x - U a Uᴴx, and then the same from the right, is one update of rank 2k.
-    cut_left = bases[0] * left.spread(cuts[0])
-    remaining = images[1] - _mix(cut_left, _inner(bases[1], images[0], right).mT, left)
-    correction = _outer(
-        jnp.concatenate([cut_left, remaining * left.spread(cuts[1])], -1),
-        jnp.concatenate([images[0], bases[1]], -1),
-        left,
-        right,
-    )
-    left_over = squared_magnitude(remaining).sum(left.axes + left.others)
-    touched = jnp.stack([energies[0], lax.psum(left_over, left.split)])
-    kept = energy - (cuts * (2 - cuts) * touched).sum((0, -1))[..., None]
-    gain = jnp.sqrt(
-        (energy + TINY) / (jnp.maximum(kept, LEAST_FACTOR**4 * energy) + TINY)
-    )
-
+    trace = blend(jnp.where(past_trace == 0, energy, past_trace), energy, share)
+    past = jnp.where(past_trace[None] == 0, energy[None] / sizes, sketch.values)
     # One step of subspace iteration on the moving average of x xᴴ.
     shift = (SHIFT * share * energy + TINY * (1 + trace))[None]
     weights = (1 - share) * past + shift
@@ -101,20 +109,15 @@ def whiten(
     )
     new_left, new_right = map(_mix, stepped, inverses, both)
     sketch = Sketch(new_left, new_right, jnp.maximum(lengths - shift, 0), trace[..., 0])
-    return Whitening(left.spread(gain)[..., 0], correction, sketch)
+    gain, weight = (left.spread(x)[..., 0] for x in (gain, gain * applies[..., None]))
+    return Whitening(gain, weight, correction, sketch)
 
 
-def _cuts(
-    values: jax.Array, trace: jax.Array, sizes: jax.Array, gram: jax.Array
-) -> jax.Array:
+def _cuts(values: jax.Array, trace: jax.Array, sizes: jax.Array) -> jax.Array:
     """The share of each direction to take away, to bring it down to the rest."""
     rest = jnp.maximum(trace - values.sum(-1, keepdims=True), 1e-3 * trace)
     rest = rest / (sizes - values.shape[-1]) + TINY
-    factors = jnp.maximum((rest / jnp.maximum(values, rest)) ** POWER, LEAST_FACTOR)
-    # A gradient of rank one is white already. Cutting it would leave only error.
-    total = jnp.trace(gram, axis1=-2, axis2=-1).real
-    purity = ratio(squared_magnitude(gram).sum((-2, -1)), total**2)
-    return jnp.where(purity[None, ..., None] > 1 - 1e-4, 0, 1 - factors)
+    return 1 - jnp.maximum((rest / jnp.maximum(values, rest)) ** POWER, LEAST_FACTOR)
 
 
 def _invert_cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -138,6 +141,10 @@ def _invert_cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _contract(x: jax.Array, thin: jax.Array, source: Side, target: Side) -> jax.Array:
+    rank = thin.shape[-1]
+    # A whole number of vector registers halves the time on a CPU.
+    padding = -rank % 16 if rank > 8 else 0
+    thin = jnp.pad(thin, [(0, 0)] * x.ndim + [(0, padding)])
     product = _einsum(
         x,
         [*range(x.ndim)],
@@ -145,7 +152,7 @@ def _contract(x: jax.Array, thin: jax.Array, source: Side, target: Side) -> jax.
         [*source.kept, x.ndim],
         [*target.kept, x.ndim],
     )
-    return jnp.expand_dims(product, target.others)
+    return jnp.expand_dims(product[..., :rank], target.others)
 
 
 def _inner(a: jax.Array, b: jax.Array, side: Side) -> jax.Array:
@@ -173,13 +180,13 @@ def _mix(thin: jax.Array, square: jax.Array, side: Side) -> jax.Array:
     return jnp.expand_dims(product, side.others)
 
 
-def _outer(a: jax.Array, b: jax.Array, left: Side, right: Side) -> jax.Array:
-    """a bᵀ, in the gradient's shape."""
-    last = a.ndim
-    return _einsum(
-        a.squeeze(left.others),
-        [*left.kept, last],
-        b.squeeze(right.others),
-        [*right.kept, last],
-        [*range(last - 1)],
+def _outer(
+    lefts: Sequence[jax.Array], rights: Sequence[jax.Array], both: tuple[Side, Side]
+) -> jax.Array:
+    """Σ left rightᵀ as one product, in the gradient's shape."""
+    a, b = (
+        jnp.concatenate([x.squeeze(side.others) for x in thins], -1)
+        for thins, side in zip((lefts, rights), both, strict=True)
     )
+    last = lefts[0].ndim - 1
+    return _einsum(a, [*both[0].kept, last], b, [*both[1].kept, last], [*range(last)])

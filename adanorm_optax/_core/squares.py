@@ -49,17 +49,19 @@ def _sum_of_squares_without_copy(
     x, factor = lax.optimization_barrier((x, factor))
     summed = tuple(range(x.ndim)) if axes is None else axes
     is_scaled_downwards = factor is not None and x.ndim - 1 not in summed
-    is_slow = x.dtype == jnp.float16 or (is_scaled_downwards and x.itemsize <= 4)
+    is_slow = x.dtype == jnp.float16 or (x.itemsize == 2 and is_scaled_downwards)
     if not is_slow or any(jax.typeof(x).sharding.spec):
         return _plain_sum_of_squares(x, factor, axes)
     sums = _sum_in_blocks(x, factor, summed)
     return sums.reshape(() if axes is None else reduced_shape(x.shape, axes))
 
 
-def _sum_in_blocks(x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...]) -> jax.Array:
-    """Σ x² without the CPU's kernel for real sums.
+def _sum_in_blocks(
+    x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...]
+) -> jax.Array:
+    """Σ x² without the CPU's kernel for real sums, which is slow on 16-bit values.
 
-    It cannot read float16, and is slow to scale rows while it sums columns. It does not take complex sums, so those stay in a loop that converts
+    That kernel does not take complex sums, so those stay in a loop that converts
     as it reads. No block crosses a place where a mesh could cut the axis.
     """
     long_axes = [a for a in axes if x.shape[a] > _FUSED]
@@ -83,14 +85,19 @@ def _sum_in_blocks(x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...]
     short = [a for a in moved if blocks.shape[a] <= _FUSED and a != axis + 1]
 
     def partial_sums(start: Any, number: int) -> jax.Array:
-        chosen = jax.tree.map(lambda y: lax.dynamic_slice_in_dim(y, start, number, axis + 1), (blocks, factors))
+        chosen = jax.tree.map(
+            lambda y: lax.dynamic_slice_in_dim(y, start, number, axis + 1),
+            (blocks, factors),
+        )
         squares = squared_magnitude(_times(*chosen)).astype(jnp.complex64)
         return squares.sum(short, keepdims=True).real
 
     sums = partial_sums(0, count if is_last else 1)
     if not is_last:
         sums = lax.fori_loop(1, count, lambda i, sums: sums + partial_sums(i, 1), sums)
-    leftover = squared_magnitude(_times(rest, rest_factor)).sum([axis + 1, *(a + (a > axis) for a in axes)])
+    leftover = squared_magnitude(_times(rest, rest_factor)).sum(
+        [axis + 1, *(a + (a > axis) for a in axes)]
+    )
     return lax.optimization_barrier(sums).sum(moved) + leftover
 
 
