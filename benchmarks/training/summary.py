@@ -2,94 +2,76 @@
 
 import statistics
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import report, step_cost
-from benchmarks.training.optimizers import FACTORIES, SWEPT
-from benchmarks.training.tasks import HELD_OUT, TUNING
+from benchmarks import report
+from benchmarks.step_cost import tree_bytes
+from benchmarks.training import plan
+from benchmarks.training.optimizers import FACTORIES
+from benchmarks.training.runs import PARTS, PLOTTED, Runs, load
+from benchmarks.training.tasks import BLIND
 
-
-class Result(NamedTuple):
-    rate: float
-    loss: float
-
-
-Results = dict[str, Result]  # By optimizer.
-HIGHEST = 2.0  # The plot's limit.
-HALVES = {
-    "tuning half": [task.__name__ for task in TUNING],
-    "held-out half": [task.__name__ for task in HELD_OUT],
+LINES = {
+    "AdamW": ("AdamW", "0.45"),
+    "Muon": ("Muon", "C1"),
+    "whiten": ("auto_adagrad_norm(whiten=True)", "C0"),
 }
 
 
-def ratios(results: dict[str, Results], name: str, tasks: Iterable[str]) -> list[float]:
-    """The loss over tuned AdamW's, on those tasks where the optimizer ran."""
-    rows = (results[task] for task in tasks if name in results.get(task, ()))
-    return [row[name].loss / row["AdamW"].loss for row in rows]
-
-
-def ratio_table(results: dict[str, Results], names: list[str]) -> str:
-    names = [name for name in names if name != "AdamW"]
+def ratio_table(track: str, results: dict[str, dict[str, plan.Result]]) -> str:
+    """Losses over tuned AdamW's, on those tasks where each optimizer ran."""
+    names = sorted({name for row in results.values() for name in row} - {"AdamW"})
 
     def row(label: str, tasks: Iterable[str], combine: Callable = max) -> list[str]:
-        columns = (ratios(results, name, tasks) for name in names)
+        rows = [results[task] for task in tasks if task in results]
+        columns = ([r[n].loss / r["AdamW"].loss for r in rows if n in r] for n in names)
         return [label, *(f"{combine(c):.3f}" if c else "" for c in columns)]
 
-    rows = []
-    for half, tasks in HALVES.items():
-        rows += [row(task, [task]) for task in tasks if task in results]
-        rows.append(row(f"*{half}, geometric mean*", tasks, statistics.geometric_mean))
-    rows.append(row("*all, geometric mean*", results, statistics.geometric_mean))
-    rows.append(row("*all, median*", results, statistics.median))
-    return report.table(["loss / AdamW's", *names], rows)
-
-
-def sweep_table(results: dict[str, Results], names: list[str]) -> str:
-    rows = (
-        [task, f"{row['AdamW'].loss:.4g}"]
-        + [f"{row[name].rate:.2g}" if name in row else "" for name in names]
-        for task, row in results.items()
-    )
-    return report.table(["task", "AdamW's loss", *(f"{n} rate" for n in names)], rows)
+    # A loss that can reach 0 gives ratios that would swamp a mean.
+    bounded = [task for task in results if task != "noiseless"]
+    mean = statistics.geometric_mean
+    rows = [row(task, [task]) for task in results] + [
+        row("*median*", results, statistics.median),
+        row("*geometric mean*", results, mean),
+        row("*the same without noiseless*", bounded, mean),
+        row("*the same of the blind three*", [task.__name__ for task in BLIND], mean),
+    ]
+    return report.table([track, *names], rows)
 
 
 def state_share(name: str) -> float:
-    """State over parameters, in bytes, on the step-cost benchmark's large tree."""
-    params = [jax.ShapeDtypeStruct(s, jnp.float32) for s in step_cost.TREES["large"]]
-    state = jax.eval_shape(FACTORIES[name](lambda _: 1.0).init, params)
-    return step_cost.tree_bytes(state) / step_cost.tree_bytes(params)
+    """State over parameters, in bytes, on the plotted task."""
+    task = load(PLOTTED)
+    params = jax.eval_shape(task.init, jax.random.key(0))
+    state = jax.eval_shape(FACTORIES[name](lambda _: 1.0, task).init, params)
+    return tree_bytes(state) / tree_bytes(params)
 
 
-def plot(results: dict[str, Results]) -> Figure:
-    """Quality against memory, on the tasks that every optimizer ran."""
-    tasks = [t for t, row in results.items() if set(FACTORIES) <= set(row)] or results
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for colour, name in enumerate(FACTORIES):
-        if not (values := ratios(results, name, tasks)):
-            continue
-        share, style = state_share(name), {"color": f"C{colour}"}
-        shown = np.minimum(values, HIGHEST)
-        axes.plot([share] * len(shown), shown, "_", alpha=0.5, clip_on=False, **style)
-        marker = "s" if name in SWEPT else "o"
-        label = f"{name} ({'swept' if name in SWEPT else 'no sweep'})"
-        axes.plot(share, np.median(values), marker, markersize=8, label=label, **style)
-    axes.axhline(1, color="gray", linewidth=0.6, zorder=0)
-    axes.set_xscale("symlog", linthresh=1e-3, linscale=0.5)
-    axes.set(
-        xlabel="optimizer state / parameters",
-        ylabel="validation loss / tuned AdamW's (lower is better)",
-        title=f"Median and each of {len(tasks)} tasks, cut at {HIGHEST:g}",
-        xlim=(-4e-4, 8),
-        yscale="log",
-        ylim=(0.88, HIGHEST),
-    )
-    axes.set_yticks(ticks := [0.9, 1, 1.1, 1.25, 1.5, 2], map(str, ticks))
-    axes.minorticks_off()
-    figure.legend(loc="outside right center")
+def plot(runs: Runs) -> Figure:
+    """Loss curves, each labelled with what it cost."""
+    figure = Figure(figsize=(8.5, 4.2), layout="constrained")
+    axes, last = figure.subplots(), load(PLOTTED).steps
+    steps = np.arange(1, PARTS + 1) * last / PARTS
+    curves = {name: runs.losses(plan.best_run(runs, PLOTTED, name)) for name in LINES}
+    height = -np.inf
+    for name in sorted(curves, key=lambda name: curves[name][-1]):
+        (label, colour), losses = LINES[name], curves[name]
+        tried = {
+            run.rate
+            for run in runs.known
+            if (run.task, run.optimizer, run.scheduled) == (PLOTTED, name, True)
+        }
+        tuning = f"best of {len(tried)} runs" if len(tried) > 1 else "no tuning"
+        axes.plot(
+            steps, losses, color=colour, linewidth=3.5 if name == "whiten" else 1.8
+        )
+        height = max(losses[-1] - 0.02, height + 0.085)  # Labels must not overlap.
+        text = f"{label}\n{tuning}, state {state_share(name):.0%} of the model"
+        axes.text(1.015 * last, height, text, color=colour, va="center", size=11)
+    axes.set(xlabel="step", ylabel="validation loss", ylim=(1.42, 2.2), xlim=(0, last))
+    axes.set_title("A character transformer of width 256", loc="left")
+    axes.spines[["top", "right"]].set_visible(False)
     return figure
