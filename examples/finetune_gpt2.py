@@ -66,18 +66,23 @@ def download(name: str) -> str:
         )
 
 
-def load_pretrained() -> Any:
+def load_pretrained(dtype: str = "float32") -> Any:
     """The published weights, under Flax's names."""
     params = {}
-    with safe_open(download("model.safetensors"), "numpy") as file:
-        for key in file.keys():  # noqa: SIM118 (it is not a dict)
-            *path, kind = key.removeprefix("transformer.").split(".")
-            if path[-1] in ("attn", "lm_head"):  # A stored mask; a tied copy.
-                continue
-            if kind == "weight":
-                kind = {"w": "embedding", "l": "scale", "c": "kernel"}[path[-1][0]]
-            modules = filter(None, ("_".join(path[:2]), "_".join(path[2:])))
-            params["params", *modules, kind] = jnp.asarray(file.get_tensor(key))
+    path = download("model.safetensors")
+    with safe_open(path, "numpy") as file:
+        keys = list(file.keys())
+    for key in keys:
+        *names, kind = key.removeprefix("transformer.").split(".")
+        if names[-1] in ("attn", "lm_head"):  # A stored mask; a tied copy.
+            continue
+        if kind == "weight":
+            kind = {"w": "embedding", "l": "scale", "c": "kernel"}[names[-1][0]]
+        modules = filter(None, ("_".join(names[:2]), "_".join(names[2:])))
+        # Opened anew for each array, or the whole file would stay in memory.
+        with safe_open(path, "numpy") as file:
+            array = file.get_tensor(key).astype(jnp.dtype(dtype), copy=False)
+        params["params", *modules, kind] = jax.device_put(array)
     return unflatten_dict(params)
 
 
@@ -86,7 +91,7 @@ def load_tokenizer() -> CompiledTokenizer:
 
 
 def loss_fn(params: Any, batch: Any) -> jax.Array:
-    logits = GPT2().apply(params, batch[0])
+    logits = GPT2().apply(params, batch[0]).astype(jnp.float32)
     return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
 
@@ -160,10 +165,16 @@ def train(params: Any, windows: np.ndarray, args: argparse.Namespace) -> Any:
         ],
         [warm_up],
     )
-    optimizer = adanorm_optax.auto_adagrad_norm(schedule)
+    optimizer = adanorm_optax.auto_adagrad_norm(schedule, whiten=args.whiten)
     if args.adamw is not None:
         optimizer = optax.adamw(lambda count: args.adamw * schedule(count))
+    if args.bfloat16:
+        optimizer = optax.chain(
+            optimizer, adanorm_optax.round_stochastically(args.seed)
+        )
 
+    # One donated step, and no clipping, so that XLA can update each array in place
+    # as soon as its gradient exists.
     @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(params: Any, state: Any, batch: jax.Array) -> tuple[Any, Any, jax.Array]:
         pair = batch[:, :-1], batch[:, 1:]
@@ -202,6 +213,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--batch-size", type=int, default=2, help="windows a step (default: 2)")
     add("--length", type=int, default=64, help="tokens a window (default: 64)")
     add("--seed", type=int, default=0, help="for the batches (default: 0)")
+    add("--whiten", action="store_true", help="whiten the gradients")
+    add("--bfloat16", action="store_true", help="keep the weights in 16 bits")
     add("--adamw", type=float, metavar="RATE", help="use AdamW instead, to compare")
     add("--save", type=Path, metavar="FILE", help="write the weights as Flax msgpack")
     return parser
@@ -215,6 +228,8 @@ def main() -> None:
         parser.error(f"--length must be at most {POSITIONS}, the model's context")
     if args.adamw is not None and not 0 < args.adamw < np.inf:
         parser.error("--adamw must be a positive number, such as 1e-4")
+    if args.adamw is not None and args.whiten:
+        parser.error("--whiten is not an option of AdamW, so pass only one of them")
     if args.save and (args.save.exists() or not args.save.parent.is_dir()):
         parser.error("--save must name a new file in a directory that exists")
     try:
@@ -229,7 +244,7 @@ def main() -> None:
     except ValueError as error:
         parser.error(f"cannot train on the text: {error}")
 
-    params = load_pretrained()
+    params = load_pretrained("bfloat16" if args.bfloat16 else "float32")
     print(f"Held-out loss before: {held_out_loss(params, held_out):.3f}")
     params = train(params, training, args)
     print(f"Held-out loss after: {held_out_loss(params, held_out):.3f}")

@@ -32,4 +32,5 @@ CONFIGURATIONS = {
     "row-extras": partial(BASE, granularity="row", **EXTRAS),
     "auto": partial(warmed_up, learning_rate=0.5),
     "auto-extras": partial(warmed_up, learning_rate=0.5, **EXTRAS),
+    "whiten": partial(warmed_up, learning_rate=0.5, whiten=True),
 }

@@ -1,5 +1,6 @@
 """The algorithms in plain float64 NumPy, sharing no code with the package."""
 
+import ml_dtypes
 import numpy as np
 
 
@@ -65,62 +66,146 @@ def sampled(rows):
     )
 
 
-def auto_adagrad_norm(params, gradient_sequence, rates, momentum=0.0, weight_decay=0.0):
-    """Yields each step's updates and step size. It keeps sums, not averages.
+class Whitener:
+    """The two-sided sketch of one matrix, by explicit projectors and QR."""
 
-    No gradient value may be 0, so the sampled positions never move.
-    """
-    shapes = [np.shape(p) for p in params]
-    weights = [as_rows(double(p)) for p in params]
-    sizes = np.array([np.sqrt(np.mean(np.abs(w) ** 2)) for w in weights])
-    votes = np.array([w.size * (1 if w.shape[1] > 1 else 1e-6) for w in weights])
-    unit = 1e-3
-    if (known := sizes > 0).any():
-        unit = np.exp(np.average(np.log(sizes[known]), weights=votes[known]))
-    scales = np.maximum(sizes / unit, 1)
+    def __init__(self, shape):
+        rank = min(15, min(shape) // 2)
+        waves = [
+            np.cos(np.pi / n * np.outer(np.arange(n) + 0.5, range(rank))) for n in shape
+        ]
+        self.bases = [w / np.linalg.norm(w, axis=0) for w in waves]
+        self.values, self.trace = [np.zeros(rank)] * 2, 0.0
 
-    d, coherence, total, progress = 1e-5 * unit, 0.0, 0.0, 0.0
-    rows, columns, average, moved, gradient_sum, last = (
-        [0.0] * len(weights) for _ in range(6)
-    )
-    for t, (gradients, rate) in enumerate(zip(gradient_sequence, rates, strict=True)):
-        usual = np.sqrt(d * 0.08 * unit / (1 + t / 2000))
-        step = rate * min(max(usual, 0.25 * d), 5 * d)
-        memory = 0.999 - 0.049 * coherence
-        total = memory * total + d**2
-        progress *= 0.9995
-        updates, slope, products = [], 0.0, np.zeros(3)
-        for i, gradient in enumerate(gradients):
-            g = as_rows(double(gradient))
-            length = g.shape[1]
-            rows[i] = memory * rows[i] + d**2 * np.mean(
-                np.abs(g) ** 2, 1, keepdims=True
+    def __call__(self, x, t):
+        energy, share, shrinkers = np.linalg.norm(x) ** 2, max(0.05, 1 / (t + 2)), []
+        for side, matrix in enumerate((x, x.T)):
+            basis, values = self.bases[side], self.values[side]
+            size, rank = basis.shape
+            rest = max(self.trace - values.sum(), 1e-3 * self.trace) / (size - rank)
+            factors = np.clip((rest / values) ** 0.6, 0.1, 1) if t else 1
+            shrinkers.append(np.eye(size) - basis * (1 - factors) @ basis.conj().T)
+            shift, past = 2e-3 * share * energy, values if t else energy / size
+            stepped = share * matrix @ matrix.conj().T @ basis
+            q, r = np.linalg.qr(stepped + basis * ((1 - share) * past + shift))
+            self.bases[side], self.values[side] = q, np.abs(np.diag(r)) - shift
+        self.trace = (1 - share) * self.trace + share * energy if t else energy
+        # With one direction, nothing tells a matrix from one of rank one.
+        white = shrinkers[0] @ x @ shrinkers[1].T if rank > 1 else x
+        return white * np.sqrt(energy) / np.linalg.norm(white)
+
+
+class Array:
+    """One array's part in `auto_adagrad_norm`, as a matrix of rows."""
+
+    def __init__(self, param, momentum, whiten):
+        self.shape, weights = np.shape(param), as_rows(double(param))
+        self.length, self.size = (
+            weights.shape[1],
+            np.sqrt(np.mean(np.abs(weights) ** 2)),
+        )
+        self.vote = weights.size * (1 if self.length > 1 else 1e-6) * (self.size > 0)
+        is_small = self.length == 1 or (whiten and weights.size <= 2048)
+        self.momentum = max(momentum, 0.8 * is_small)
+        self.origin, self.whiteners = sampled(weights), []
+        if whiten and self.length > 1:
+            s = self.shape
+            is_stack = len(s) == 3 and np.argmax(s) > 0 and s[0] * s[1] != s[2]
+            parts = np.hsplit(weights, s[0] if is_stack else 1)
+            self.whiteners = [Whitener(part.shape) for part in parts]
+        self.rows = self.columns = self.average = self.gradient_sum = self.last = 0.0
+
+    def direction(self, g, share, t):
+        squares = np.mean(np.abs(g) ** 2, 1, keepdims=True)
+        u = g / np.sqrt((1 - share) * self.rows + share * squares)
+        column_squares = np.mean(np.abs(u) ** 2, 0)
+        columns = (1 - share) * self.columns + share * column_squares
+        u /= np.sqrt(
+            np.maximum(columns if self.length > 1 else 1, column_squares / 1.44)
+        )
+
+        excess = squares.sum() / np.sum(self.rows) if t else 1
+        counted, kept = min(1, 16 / excess), min(1, 16 * excess) if t == 1 else 1
+        self.rows = (1 - share) * kept * self.rows + share * counted * squares
+        self.columns = self.columns + share * counted * (column_squares - self.columns)
+        self.gradient_sum = np.sqrt(kept) * self.gradient_sum
+        if self.whiteners:
+            parts = np.hsplit(u, len(self.whiteners))
+            u = np.hstack([w(x, t) for w, x in zip(self.whiteners, parts, strict=True)])
+        return u
+
+
+class AutoAdaGradNorm:
+    """It is given `params`, and no gradient value is 0, so no pick ever moves."""
+
+    def __init__(self, params, momentum=0.0, weight_decay=0.0, whiten=False):
+        self.arrays = [Array(p, momentum, whiten) for p in params]
+        self.precision = float(ml_dtypes.finfo(params[0].dtype).eps)
+        self.weight_decay = weight_decay
+        self.pace = (0.105, 1 / 6, 10) if whiten else (0.08**0.5, 1 / 2, 5)
+        sizes, votes = np.array([(a.size, a.vote) for a in self.arrays if a.vote]).T
+        self.unit = np.exp(np.average(np.log(sizes), weights=votes))
+        self.distance, self.damping = 1e-5 * sizes.min(), 1.0
+        self.t = self.progress = self.coherence = 0
+        self.rate = self.step = None
+
+    def update(self, gradients, params, rate):
+        """The updates, and the step size before the rate."""
+        t, u, (usual, power, longest) = self.t, self.unit, self.pace
+        near = min(self.distance, u)
+        midway = min(
+            usual * u * (near / u) ** power / np.sqrt(1 + t / 2000), longest * near
+        )
+        far = 2 * self.distance / np.sqrt(t + 25)
+        step = max(self.damping * midway, np.sqrt(self.damping) * far)
+        fading = 0.9995 * min((self.step / step) ** 2, 1.05) if t else 0
+        share = max(1 / (t + 1), 0.001 + 0.049 * self.coherence)
+        updates, sums = [], np.zeros(6)
+        for a, gradient, param in zip(self.arrays, gradients, params, strict=True):
+            scale, weights = max(a.size / u, 1), as_rows(double(param))
+            direction = a.direction(as_rows(double(gradient)), share, t)
+            a.average = a.momentum * a.average + (1 - a.momentum) * direction
+            ahead = 0.6 * (1 - self.coherence) ** 4 * (direction - a.average)
+            move = rate * step * scale * (a.average + ahead)
+            decay = rate * step * self.weight_decay * weights
+            updates.append(from_rows(-move - decay, a.shape))
+
+            w, now, move = sampled(weights), sampled(direction), sampled(move)
+            moved, spacing = a.origin - w, self.precision * np.abs(w)
+            lost = np.abs(move) < spacing / 2
+            a.origin = a.origin + move * (lost & (np.abs(moved) < 2 * spacing))
+            size = np.sqrt(a.rows[:, 0]) * (
+                lost | (np.abs(moved) > 3 * spacing) | (t == 0)
             )
-            u = g / np.sqrt(rows[i] / total)
-            if length > 1:
-                columns[i] = memory * columns[i] + d**2 * np.mean(np.abs(u) ** 2, 0)
-                u = u / np.sqrt(columns[i] / total)
-            u = u / max(1, np.sqrt(np.mean(np.abs(u) ** 2)) / 1.2)
+            g = size * (now + self.weight_decay * w / scale)
+            a.gradient_sum = fading * a.gradient_sum + rate * g
+            terms = [
+                g.conj() * moved,
+                np.abs(g * moved),
+                scale * np.abs(a.gradient_sum),
+            ]
+            pairs = (now, a.last), (now, now), (a.last, a.last)
+            terms += [size * np.conj(x) * y for x, y in pairs]
+            sums += a.length * np.sum(terms, 1).real
+            a.last = now
+        self.revise(*sums, fading, rate)
+        self.t, self.rate, self.step = t + 1, rate, step
+        return updates, step
 
-            decay = momentum if length > 1 else max(momentum, 0.8)
-            average[i] = decay * average[i] + (1 - decay) * u
-            ahead = 0.6 * (1 - coherence) ** 4 * (u - average[i])
-            move = step * scales[i] * (average[i] + ahead)
-            update = -move - step * weight_decay * weights[i]
-            weights[i] = weights[i] + update
-            updates.append(from_rows(update, shapes[i]))
-
-            weighted = rate * d**2 * sampled(g)
-            progress += length * np.sum(weighted.conj() * moved[i]).real
-            gradient_sum[i] = 0.9995 * gradient_sum[i] + weighted
-            slope += length * scales[i] * np.abs(gradient_sum[i]).sum()
-            moved[i] = moved[i] + sampled(move)
-            now = sampled(u)
-            pairs = (now, last[i]), (now, now), (last[i], last[i])
-            products += [length * np.sum(np.conj(a) * b).real for a, b in pairs]
-            last[i] = now
-        if slope > 0:
-            d = max(d, progress / slope)
-        squared_cosine = products[0] ** 2 / (products[1] * products[2]) if t else 0.0
-        coherence = 0.98 * coherence + 0.02 * squared_cosine
-        yield updates, step
+    def revise(self, progress, reach, slope, agreement, energy, last, fading, rate):
+        cosine = agreement / np.sqrt(energy * last) if energy * last else 0.0
+        straightness = max(progress / reach, 0) if reach else 0.0
+        trust = max(
+            (1 - max(self.coherence, max(cosine, 0) ** 2)) ** 2, straightness**16
+        )
+        self.progress = fading * self.progress + rate * progress
+        self.distance = max(
+            self.distance, 1e-5 * self.unit, trust * self.progress / slope
+        )
+        self.coherence = 0.98 * self.coherence + 0.02 * cosine**2
+        change, most = 0.01 * (cosine + 0.5), self.damping
+        if rate == self.rate:
+            most *= 1 - 1 / (100 + self.t)
+        else:
+            change = max(change, 0)
+        self.damping = min(self.damping * np.exp(change), max(most, 0.15))

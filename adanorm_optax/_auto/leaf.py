@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import path, sampling, scaling, whitening
+from adanorm_optax._auto import path, pinning, sampling, scaling, whitening
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.sketch import SMALL_MATRIX, Sketch
 from adanorm_optax._auto.state import LeafState
@@ -72,14 +72,17 @@ def update_leaf(
         gain, share, correction, sketch = whitening.whiten(
             widen(gradient), scaled, sketch, shared.count, layout
         )
-        direction = gain * direction - share * correction
+        # A value without a gradient may be masked on purpose, so it stays put.
+        direction = jnp.where(gradient == 0, 0, gain * direction - share * correction)
         gain, share = (
             sampling.sample_columns(
                 jnp.broadcast_to(x, scaled.column_factor.shape), state.picks
             )
             for x in (gain, share)
         )
-        sampled = gain * sampled - share * sample(correction)
+        sampled = jnp.where(
+            sampled == 0, 0, gain * sampled - share * sample(correction)
+        )
 
     # 3. Smooth.
     size = layout.row_count * layout.row_length
@@ -99,11 +102,14 @@ def update_leaf(
         update -= shared.step_size * decay * widen(param)
 
     # 5. Gather evidence for the next step size.
+    move = shared.step_size * scale * sampled_smoothed
+    if sketch is not None and weight is not None:
+        sketch = pinning.watch(sketch, weight, move, layout)
     state, sums = _follow_path(
         state._replace(moments=scaled.moments, average=own_average),
         weight=weight,
         direction=sampled,
-        move=shared.step_size * scale * sampled_smoothed,
+        move=move,
         decay=None if decay is None else decay / scale,
         shared=shared._replace(fading=shared.fading * jnp.sqrt(scaled.past_share)),
         layout=layout,

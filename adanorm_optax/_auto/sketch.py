@@ -24,6 +24,8 @@ class Sketch(NamedTuple):
     right: jax.Array  # Another, along the other axes.
     values: jax.Array  # The mean square along each direction of either side.
     trace: jax.Array  # The mean of ‖x‖², for each matrix of a stack.
+    marks: jax.Array  # A fingerprint of each sampled weight that was told to move.
+    pinned: jax.Array  # 1 if such weights have just stayed put, and then fading.
 
 
 class Side(NamedTuple):
@@ -67,6 +69,8 @@ def first_sketch(param: jax.Array, layout: Layout) -> Sketch | None:
         _cosine_basis(param, right, rank, layout.split),
         jnp.zeros((2, *stack, rank), zero.dtype) + zero,
         jnp.zeros(stack, zero.dtype) + zero,
+        jnp.ones_like(reduced_zeros(param, layout.row_axes), jnp.uint16),
+        zero,
     )
 
 

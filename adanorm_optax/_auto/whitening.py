@@ -89,6 +89,7 @@ def whiten(
     # A gradient of rank one is white already. Cutting it would leave only error.
     diagonal = (eye * grams[0].real).sum((-2, -1))
     applies = squared_magnitude(grams[0]).sum((-2, -1)) < (1 - 1e-4) * diagonal**2
+    applies &= sketch.pinned < 0.5
     gain = jnp.where(applies[..., None], jnp.sqrt((energy + TINY) / (kept + TINY)), 1)
 
     # An empty sketch starts from no direction being stronger than another.
@@ -108,7 +109,10 @@ def whiten(
         jnp.stack([_inner(y, y, side) for y, side in zip(stepped, both, strict=True)])
     )
     new_left, new_right = map(_mix, stepped, inverses, both)
-    sketch = Sketch(new_left, new_right, jnp.maximum(lengths - shift, 0), trace[..., 0])
+    values = jnp.maximum(lengths - shift, 0)
+    sketch = sketch._replace(
+        left=new_left, right=new_right, values=values, trace=trace[..., 0]
+    )
     gain, weight = (left.spread(x)[..., 0] for x in (gain, gain * applies[..., None]))
     return Whitening(gain, weight, correction, sketch)
 

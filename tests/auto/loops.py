@@ -1,7 +1,6 @@
-"""Small training loops, in which AdamW and our optimizer take the same place."""
+"""What real loops do to a small network, with AdamW or our optimizer in them."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,98 +11,110 @@ import pytest
 
 from adanorm_optax import auto_adagrad_norm, step_size
 
+ADAMW_RATES = 3e-3, 1e-2, 3e-2
 
-class Problem(NamedTuple):
-    start: dict
-    loss: Callable  # Of the parameters and a step, or None for all the data.
-    adamw_rates: tuple[float, ...]
+
+class Loop(NamedTuple):
+    """All numbers, so that one compiled program serves every loop."""
+
+    steps: int = 2000
+    cycles: int = 1  # Of the schedule. With 0 there is none.
+    weight_decay: float = 0.0
+    # Before the optimizer.
+    repeats: int = 1  # How many steps each batch serves.
+    silent_steps: int = 0
+    spike_step: int = -1
+    spike: float = 1.0
+    outer_momentum: float = 0.0
+    # After it.
+    first_layer_scale: float = 1.0
+    update_scale: float = 1.0
+    shrinkage: float = 1.0
+    largest_norm: float = np.inf
+    largest_value: float = np.inf
+    kept_share: float = 1.0
+    reset_step: int = -1
 
 
 @functools.cache
 def digits():
-    """A 64-32-10 ReLU network on 8 by 8 digits, in batches of 32. Chance is 2.303."""
-    pixels, labels = pytest.importorskip("sklearn.datasets").load_digits(
-        return_X_y=True
-    )
+    datasets = pytest.importorskip("sklearn.datasets")
+    pixels, labels = datasets.load_digits(return_X_y=True)
+    batches = np.random.default_rng(0).integers(len(labels), size=(10_007, 32))
+    return jnp.float32(pixels / 16), jnp.asarray(labels), jnp.asarray(batches)
+
+
+def network(dtype="float32"):
+    """64-32-10 with ReLU. Its loss at chance is 2.303."""
     rng = np.random.default_rng(0)
-    start = {
-        "w1": rng.normal(0, 64**-0.5, (64, 32)),
-        "b1": np.zeros(32),
-        "w2": rng.normal(0, 32**-0.5, (32, 10)),
-        "b2": np.zeros(10),
-    }
-    pixels, labels = jnp.float32(pixels / 16), jnp.asarray(labels)
-    batches = jnp.asarray(rng.integers(len(labels), size=(10_007, 32)))
-
-    def loss(p, step):
-        rows = slice(None) if step is None else batches[step % len(batches)]
-        p = optax.tree.cast(p, "float32")
-        logits = jax.nn.relu(pixels[rows] @ p["w1"] + p["b1"]) @ p["w2"] + p["b2"]
-        if "used" in p:
-            logits += p["used"][-1, :10]
-        return -jnp.sum(
-            jax.nn.log_softmax(logits) * jax.nn.one_hot(labels[rows], 10), 1
-        ).mean()
-
-    return Problem(jax.tree.map(jnp.float32, start), loss, (3e-3, 1e-2, 3e-2))
+    w1, w2 = (rng.normal(0, m**-0.5, (m, n)) for m, n in [(64, 32), (32, 10)])
+    params = {"w1": w1, "b1": np.zeros(32), "w2": w2, "b2": np.zeros(10)}
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
 
 
-def bowl(shape=(16, 8)):
-    """½‖w - target‖² on two arrays that start positive, and the target."""
-    rng = np.random.default_rng(0)
-    target = {name: jnp.float32(rng.normal(size=shape)) for name in "ab"}
-    start = {name: jnp.float32(abs(rng.normal(size=shape))) for name in "ab"}
-
-    def loss(params, _):
-        return optax.tree.norm(optax.tree.sub(params, target), squared=True) / 2
-
-    return Problem(start, loss, (1e-2, 1e-1)), target
+def loss(params, pixels, labels):
+    p = optax.tree.cast(params, "float32")
+    logits = jax.nn.relu(pixels @ p["w1"] + p["b1"]) @ p["w2"] + p["b2"]
+    if "mask" in p:
+        logits += p["mask"][-1, :10]
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
 
-def cosine(steps):
-    return optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 10, steps)
+def cosine(count, steps):
+    """A warm-up over a tenth of the steps, then a cosine decay."""
+    done = count / steps
+    return jnp.where(done < 0.1, 10 * done, jnp.cos((done - 0.1) / 1.8 * jnp.pi) ** 2)
 
 
-class Loop(NamedTuple):
-    """What a program does around the optimizer."""
+def interfere(loop, step, weight, start):
+    draws = np.random.default_rng(1).random(weight.shape)
+    x = loop.shrinkage * weight.astype("float32") * (draws < loop.kept_share)
+    x = x.clip(-loop.largest_value, loop.largest_value)
+    x *= jnp.minimum(1, loop.largest_norm / jnp.linalg.norm(x))
+    return jnp.where(step == loop.reset_step, start, x.astype(weight.dtype))
 
-    steps: int
-    schedule: Callable | None = cosine
-    wrap: Callable = lambda optimizer: optimizer
-    before: Callable = lambda gradients, step: gradients
-    after: Callable = lambda params, step: params
-    passes_params: bool = True
 
-    def run(self, problem, optimizer, watch=lambda state: 0):
-        optimizer = self.wrap(optimizer)
+@functools.partial(jax.jit, static_argnames=("options", "passes_params"))
+def _train(start, data, loop, rate, options, passes_params):
+    pixels, labels, batches = data
+    period = loop.steps // jnp.maximum(loop.cycles, 1)
 
-        def body(carry, step):
-            params, state = carry
-            gradients = self.before(jax.grad(problem.loss)(params, step), step)
-            given = params if self.passes_params else None
-            updates, state = optimizer.update(gradients, state, given)
-            params = self.after(optax.apply_updates(params, updates), step)
-            return (params, state), watch(state)
+    def schedule(count):
+        return rate * jnp.where(loop.cycles, cosine(count % period, period), 1)
 
-        start = problem.start, optimizer.init(problem.start)
-        (params, _), watched = jax.lax.scan(body, start, jnp.arange(self.steps))
-        return params, watched
+    alias, read = optax.adamw, lambda _: 0.0
+    if options is not None:
+        alias, read = functools.partial(auto_adagrad_norm, **dict(options)), step_size
+    decay = {"weight_decay": loop.weight_decay} if passes_params else {}
+    optimizer = optax.chain(optax.trace(loop.outer_momentum), alias(schedule, **decay))
 
-    def ours(self, problem, **options):
-        """The final parameters, and each step size before the schedule."""
-        rate = self.schedule(self.steps) if self.schedule else 1.0
-        optimizer = auto_adagrad_norm(rate, **options)
-        return jax.jit(lambda: self.run(problem, optimizer, step_size))()
+    def body(step, carry):
+        params, state, longest = carry
+        rows = batches[step // loop.repeats % len(batches)]
+        size = jnp.where(step == loop.spike_step, loop.spike, step >= loop.silent_steps)
+        gradients = optax.tree.scale(
+            size, jax.grad(loss)(params, pixels[rows], labels[rows])
+        )
+        gradients = optax.tree.cast_like(gradients, params)
+        updates, new = optimizer.update(
+            gradients, state, params if passes_params else None
+        )
+        updates = optax.tree.scale(loop.update_scale, updates)
+        updates |= {n: loop.first_layer_scale * updates[n] for n in ("w1", "b1")}
+        params = optax.apply_updates(params, updates)
+        params |= {n: interfere(loop, step, params[n], start[n]) for n in network()}
+        return params, optax.tree.cast_like(new, state), jnp.maximum(longest, read(new))
 
-    def adamw_loss(self, problem, weight_decay=0.0):
-        """At its best rate."""
-        shape = self.schedule(self.steps) if self.schedule else lambda _: 1.0
-        alias = functools.partial(optax.adamw, weight_decay=weight_decay)
-        alias = alias if self.passes_params else optax.adam
+    first = start, optimizer.init(start), jnp.float32(0)
+    params, _, longest = jax.lax.fori_loop(0, loop.steps, body, first)
+    return loss(params, pixels, labels), longest
 
-        @jax.jit
-        def loss(rate):
-            params, _ = self.run(problem, alias(lambda count: rate * shape(count)))
-            return problem.loss(params, None)
 
-        return min(float(loss(rate)) for rate in problem.adamw_rates)
+def ours(loop, start, passes_params=True, **options):
+    """The final loss, and the longest step size before the schedule."""
+    return _train(start, digits(), loop, 1.0, tuple(options.items()), passes_params)
+
+
+def adamw(loop, start):
+    """The final loss at the best rate."""
+    return min(_train(start, digits(), loop, r, None, True)[0] for r in ADAMW_RATES)

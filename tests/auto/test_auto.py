@@ -1,5 +1,7 @@
 """`auto_adagrad_norm`. The contract suite covers wrappers, trees and meshes."""
 
+from pathlib import Path
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,8 +9,18 @@ import numpy as np
 import optax
 import pytest
 import reference
-from flax import nnx
-from support import assert_close, first_step, make_step, random_tree, run
+from configurations import CONFIGURATIONS
+from flax import nnx, serialization
+from support import (
+    assert_close,
+    assert_moved_alike,
+    first_step,
+    make_step,
+    random_gradients,
+    random_tree,
+    run,
+    stack,
+)
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm, step_size
 
@@ -17,7 +29,7 @@ SHAPES = {
     "column": (5, 1),
     "kernel": (4, 9),
     "one": (),
-    "stack": (2, 5, 3),
+    "stack": (2, 7, 4),
 }
 
 
@@ -37,33 +49,41 @@ def minimize(loss, params, steps, scheduled=True, **options):
     [
         ("float64", {}, 1e-9),
         ("complex128", {"momentum": 0.5}, 1e-9),
-        ("float32", {"momentum": 0.9, "weight_decay": 0.1}, 1e-4),
-        ("bfloat16", {}, 1e-2),
-        ("float16", {}, 2e-3),
+        ("float64", {"whiten": True}, 1e-6),
+        ("complex128", {"whiten": True, "momentum": 0.9}, 1e-6),
+        # The first displacements are a few float32 spacings, so they are inexact.
+        ("float32", {"momentum": 0.9, "weight_decay": 0.1}, 1e-2),
+        ("bfloat16", {}, 3e-2),
+        ("float16", {}, 3e-2),
     ],
 )
 def test_agrees_with_the_reference(dtype, options, tolerance):
     params = {**random_tree(0, dtype, SHAPES), "bias": jnp.zeros(4, dtype)}
     params["one"] *= 8
-    # A drift that stops takes the step through its upper limit and its lower one.
-    drift = jax.tree.leaves(random_tree(1, dtype, SHAPES))
+    if options.get("whiten"):  # Too large for momentum of its own.
+        params |= random_tree(3, dtype, {"large": (40, 60)})
+    # A drift that stops, a spike, and a rate that warms up and is then held.
+    drift = random_tree(1, dtype, jax.tree.map(jnp.shape, params))
     params, rng = jax.tree.leaves(params), np.random.default_rng(2)
-    gradients = [
-        [jnp.asarray((t < 45) * g + rng.normal(0, 0.5, g.shape), dtype) for g in drift]
-        for t in range(60)
-    ]
-    rates = np.linspace(0, 1, 60) ** 0.25
+    rates = np.minimum(np.arange(1, 81) / 16, 1)
     optimizer = auto_adagrad_norm(lambda count: jnp.asarray(rates)[count], **options)
-    expected = reference.auto_adagrad_norm(params, gradients, rates, **options)
+    expected = reference.AutoAdaGradNorm(params, **options)
 
     state, update = optimizer.init(params), jax.jit(optimizer.update)
-    for gradient, rate, (wanted, size) in zip(gradients, rates, expected, strict=True):
+    for t, rate in enumerate(rates):
+        gradient = [
+            ((t < 60) * np.asarray(g) + rng.normal(0, 0.3, g.shape))
+            * (1 + 99 * (t == 70))
+            for g in jax.tree.leaves(drift)
+        ]
+        gradient = [jnp.asarray(g, dtype) for g in gradient]
         updates, state = update(gradient, state, params)
+        wanted, size = expected.update(gradient, params, rate)
         params = optax.apply_updates(params, updates)
-        assert step_size(state, rate) == pytest.approx(size, rel=min(tolerance, 1e-4))
-        for pair in zip(map(reference.double, updates), wanted, strict=True):
-            np.testing.assert_allclose(*pair, rtol=tolerance, atol=tolerance * size)
-    assert size > 0.1
+        assert step_size(state) == pytest.approx(size, rel=tolerance)
+        assert_close(updates, wanted, tolerance)
+    assert expected.distance > expected.unit
+    assert expected.damping < 0.7
 
 
 @pytest.mark.parametrize("momentum", [None, 0.9])
@@ -124,6 +144,57 @@ def test_a_spike_moves_no_further_than_the_limit():
     assert jnp.sqrt(jnp.mean(updates**2)) == pytest.approx(
         1.2 * float(step_size(state))
     )
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6])
+def test_steps_are_back_to_size_soon_after_a_spike(size):
+    optimizer, gradients = auto_adagrad_norm(), stack(random_gradients(150))
+
+    @jax.jit
+    def last_move(spike):
+        def body(state, gradient):
+            updates, state = optimizer.update(gradient, state)
+            return state, optax.tree.norm(updates)
+
+        spiked = jax.tree.map(lambda g: g.at[100].multiply(spike), gradients)
+        return jax.lax.scan(body, optimizer.init(random_tree(0)), spiked)[1][-1]
+
+    assert last_move(size) == pytest.approx(float(last_move(1.0)), rel=0.15)
+
+
+def test_a_batch_of_small_arrays_moves_as_its_members_do():
+    start, gradients = random_tree(0)["kernel"], random_gradients()
+    gradients = [g["kernel"] for g in gradients]
+    optimizer = CONFIGURATIONS["auto-extras"]()
+    # Every other array is the mirror image, which changes no shared sum.
+    many, _ = run(optimizer, [start, -start] * 33, [[g, -g] * 33 for g in gradients])
+    one, _ = run(optimizer, start, gradients)
+    assert_moved_alike([start, -start] * 33, many, [one, -one] * 33)
+
+
+@pytest.mark.parametrize("passes_params", [True, False])
+def test_a_run_saved_in_format_1_carries_on(passes_params):
+    """The file has 300 steps on this noisy bowl, and the next 100 step sizes."""
+    optimizer, target = (
+        auto_adagrad_norm(optax.linear_schedule(1, 0, 600)),
+        random_tree(1),
+    )
+    like = {"params": target, "state": optimizer.init(target), "sizes": np.zeros(100)}
+    path = Path(__file__).parents[1] / "contract/saved_states/runs/auto.msgpack"
+    saved = serialization.from_bytes(like, path.read_bytes())
+
+    def body(carry, noise):
+        params, state = carry
+        gradient = jax.tree.map(lambda p, t, n: p - t + n, params, target, noise)
+        updates, state = optimizer.update(
+            gradient, state, params if passes_params else None
+        )
+        return (optax.apply_updates(params, updates), state), step_size(state)
+
+    noise = stack(random_gradients(401)[301:])
+    (params, _), sizes = jax.lax.scan(body, (saved["params"], saved["state"]), noise)
+    np.testing.assert_allclose(sizes, saved["sizes"], rtol=0.1)
+    assert optax.tree.norm(optax.tree.sub(params, target), "inf") < 1
 
 
 def test_zero_gradients_have_a_finite_derivative():

@@ -7,11 +7,14 @@ from pathlib import Path
 import chex
 import jax
 import jax.numpy as jnp
+import optax
 import orbax.checkpoint as ocp
 import pytest
-from configurations import CONFIGURATIONS
+from configurations import CONFIGURATIONS, warmed_up
 from flax import serialization
 from support import assert_close, random_gradients, random_tree, run
+
+from adanorm_optax import auto_adagrad_norm, round_stochastically, step_size
 
 SAVED = Path(__file__).parent / "saved_states"
 
@@ -77,6 +80,22 @@ def test_a_released_state_carries_on(released, name):
     start, gradients = random_tree(0), random_gradients(5)
     params, fresh = run(optimizer, start, gradients[:3])
     chex.assert_trees_all_equal_shapes_and_dtypes(state, fresh)
-    assert_close(state, fresh, 1e-4)
-    resumed, _ = run(optimizer, params, gradients[3:], state)
-    assert_close(resumed, run(optimizer, start, gradients)[0])
+    resumed, after = run(optimizer, params, gradients[3:4], state)
+    expected, _ = run(optimizer, start, gradients[:4])
+    if factory.func is warmed_up:  # The rule has changed, but the step carries on.
+        assert step_size(after) == pytest.approx(5 * state.estimate.distance)
+    else:
+        assert_close((state, resumed), (fresh, expected))
+
+
+def test_a_state_of_format_2_opens():
+    """The file has three steps of this chain, and the update that came next."""
+    optimizer = optax.chain(auto_adagrad_norm(whiten=True), round_stochastically())
+    start, gradients = random_tree(0), random_gradients(4)
+    like = {"params": start, "state": optimizer.init(start), "updates": start}
+    saved = serialization.from_bytes(like, (SAVED / "runs/whiten.msgpack").read_bytes())
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved, like)
+    updates, _ = jax.jit(optimizer.update)(
+        gradients[3], saved["state"], saved["params"]
+    )
+    assert_close(updates, saved["updates"], 1e-3)

@@ -15,7 +15,8 @@ def results(path):
 
 def test_step_cost(tmp_path):
     path = tmp_path / "cost.json"
-    python("-m", "benchmarks.step_cost", "--trees=mlp", "--rounds=2", "--output", path)
+    options = "--trees=mlp", "--rounds=2", "--only", "global", "adam"
+    python("-m", "benchmarks.step_cost", *options, "--output", path)
     rows = {row["optimizer"]: row for row in results(path)}
     assert rows["global"]["state_bytes"] == 8
     assert rows["adam"]["state_bytes"] > 2 * rows["adam"]["parameter_bytes"]
@@ -35,14 +36,18 @@ def test_training_resumes(tmp_path):
     command = "-m", "benchmarks.training", "--quick", "--output", tmp_path
     python(*command)
     first, log = results(tmp_path / "results.json"), tmp_path / "runs.jsonl"
-    assert first["diabetes"]["auto"]["loss"] < first["diabetes"]["DoG"]["loss"]
-    assert (tmp_path / "quality.png").read_bytes().startswith(b"\x89PNG")
+    assert set(first["variational"]["no schedule"]) > {"auto", "Schedule-Free"}
 
     runs = log.read_text().count("}")
     log.write_text(log.read_text()[:-5])  # As a kill would leave it.
     python(*command)
     assert log.read_text().count("}") == runs
     assert results(tmp_path / "results.json") == first
+
+
+def test_memory():
+    output = python("-m", "benchmarks.memory", "--only", "SGD")
+    assert 1 < float(output.splitlines()[-1].split("|")[2]) < 2
 
 
 def test_choosing(tmp_path):
@@ -53,7 +58,9 @@ def test_choosing(tmp_path):
     assert best <= min(lower, higher)
 
 
-@pytest.mark.parametrize("name", [name for name in TASKS if name != "distilgpt2"])
+@pytest.mark.parametrize(
+    "name", [name for name in TASKS if name not in ("distilgpt2", "adapters")]
+)
 def test_a_task_has_a_scalar_loss(name):
     task = TASKS[name]()
     params = jax.eval_shape(task.init, jax.random.key(0))

@@ -1,0 +1,103 @@
+"""A loop that trains with AdamW at its best rate trains with us too."""
+
+import functools
+
+import jax.numpy as jnp
+import optax
+import pytest
+from loops import Loop, adamw, network, ours
+
+LOOPS = {
+    "plain": Loop(),
+    "no schedule": Loop(cycles=0),
+    "restarts": Loop(3000, cycles=6),
+    "weight decay": Loop(8000, weight_decay=0.1),
+    "weight decay, no schedule": Loop(8000, cycles=0, weight_decay=0.1),
+    "norm cap": Loop(3000, largest_norm=6.0),
+    "norm cap, no schedule": Loop(3000, cycles=0, largest_norm=6.0),
+    "clipped weights": Loop(3000, largest_value=0.1),
+    "decay outside": Loop(3000, shrinkage=0.999),
+    "pruned": Loop(3000, kept_share=0.2),
+    "frozen layer": Loop(3000, first_layer_scale=0.0),
+    "shortened updates": Loop(update_scale=0.1),
+    "reset weights": Loop(3000, reset_step=1000),
+    "late gradients": Loop(silent_steps=500),
+    "repeated batches": Loop(3000, repeats=10),
+    "momentum before": Loop(outer_momentum=0.9),
+}
+VARIANTS = {
+    "defaults": {},
+    "momentum": {"momentum": 0.9},
+    "whiten": {"whiten": True},
+    "no params": {"passes_params": False},
+    "bfloat16": {"dtype": "bfloat16"},
+}
+# These train, but end further above AdamW. docs/auto.md lists them as limits.
+SLACK = {
+    ("norm cap", "whiten"): 0.15,
+    ("norm cap, no schedule", "whiten"): 0.15,
+    ("shortened updates", "whiten"): 0.1,
+    ("momentum before", "bfloat16"): 0.25,
+}
+
+
+@functools.cache
+def adamw_loss(loop, dtype):
+    return adamw(loop, network(dtype))
+
+
+def assert_trains(loop, slack=0.05, dtype="float32", **options):
+    found, longest = ours(loop, network(dtype), **options)
+    # Near 0 the ratio of two losses says little. Chance is 2.303.
+    assert found < 1.25 * adamw_loss(loop, dtype) + slack
+    assert longest < 0.3
+
+
+@pytest.mark.parametrize(
+    ("name", "variant"),
+    [
+        (name, variant)
+        for variant in VARIANTS
+        for name, loop in LOOPS.items()
+        if not (loop.weight_decay and variant == "no params")
+    ],
+)
+def test_ends_near_adamw(name, variant):
+    assert_trains(LOOPS[name], SLACK.get((name, variant), 0.05), **VARIANTS[variant])
+
+
+@pytest.mark.parametrize(("weight_decay", "cycles"), [(0.0, 0), (0.3, 1)])
+def test_a_hundred_thousand_steps(weight_decay, cycles):
+    assert_trains(Loop(100_000, cycles, weight_decay))
+
+
+@pytest.mark.parametrize("options", [{}, {"momentum": 0.9}, {"whiten": True}], ids=str)
+@pytest.mark.parametrize(("step", "size"), [(0, 1e6), (5, 1e3), (200, 1e3), (200, 1e6)])
+def test_one_spike_leaves_the_loss_as_it_was(options, step, size):
+    calm, _ = ours(Loop(500), network(), **options)
+    found, _ = ours(Loop(500, spike_step=step, spike=size), network(), **options)
+    assert found < 1.3 * calm + 0.005
+
+
+def test_a_constant_among_the_parameters_changes_nothing():
+    expected, _ = ours(Loop(500), network())
+    causal, ones = jnp.triu(jnp.ones((64, 64)), 1), jnp.ones((64, 64))
+    # The loss reads a row of "mask", and nothing of "unused".
+    for mask, unused in [
+        (-1e9 * causal, -1e9 * causal),
+        (jnp.where(causal, -jnp.inf, 0), 1e6 * ones),
+        (0 * ones, 1e-9 * ones),
+    ]:
+        start = {**network(), "mask": jnp.float32(mask), "unused": unused}
+        found, _ = ours(Loop(500), start, passes_params=False)
+        assert found == pytest.approx(float(expected), abs=0.01)
+
+
+def test_a_tiny_start_is_left_behind():
+    found, _ = ours(Loop(), optax.tree.scale(1e-3, network()))
+    assert found < 0.05
+
+
+def test_limit_long_momentum_before_it_misleads_the_estimate():
+    _, longest = ours(Loop(outer_momentum=0.99), network())
+    assert longest > 1

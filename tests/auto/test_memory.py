@@ -1,0 +1,28 @@
+"""The whole gradient need never exist. This reads XLA's plan, and times nothing."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from support import make_step
+
+from adanorm_optax import auto_adagrad_norm
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's schedule differs")
+@pytest.mark.parametrize(("whiten", "most"), [(False, 1.25), (True, 1.5)])
+def test_a_training_step_needs_little_more_than_the_weights(whiten, most):
+    def loss(layers, x):
+        for layer in layers:
+            x = jnp.tanh(x @ layer)
+        return jnp.mean(x**2)
+
+    def step(params, state, x):
+        return make_step(optimizer)(params, state, jax.grad(loss)(params, x))
+
+    optimizer = auto_adagrad_norm(whiten=whiten)
+    layer, batch = (jax.ShapeDtypeStruct((n, 1024), jnp.float32) for n in (1024, 16))
+    arguments = [layer] * 24, jax.eval_shape(optimizer.init, [layer] * 24), batch
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
+    memory = compiled.memory_analysis()
+    total = memory.argument_size_in_bytes + memory.temp_size_in_bytes
+    assert total <= most * 24 * 4 * layer.size

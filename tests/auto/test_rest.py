@@ -1,0 +1,106 @@
+"""Noiseless problems: it finds the optimum that is allowed, and stays there."""
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+from loops import cosine
+from support import random_tree
+
+from adanorm_optax import auto_adagrad_norm, step_size
+
+SHAPES = {"a": (16, 8), "b": (16, 8)}
+START = jax.tree.map(jnp.abs, random_tree(0, shapes=SHAPES))
+TARGET = random_tree(1, shapes=SHAPES)
+LINKS = {
+    "free": (optax.identity(), TARGET),
+    "freeze": (optax.freeze({"a": True, "b": False}), {**TARGET, "a": START["a"]}),
+    "nonnegative": (optax.keep_params_nonnegative(), jax.tree.map(jax.nn.relu, TARGET)),
+}
+
+
+def descend(optimizer, gradient, start, steps):
+    def body(carry, _):
+        params, state = carry
+        updates, state = optimizer.update(gradient(params), state, params)
+        return (optax.apply_updates(params, updates), state), step_size(state)
+
+    (end, _), sizes = jax.lax.scan(body, (start, optimizer.init(start)), length=steps)
+    return end, sizes
+
+
+def bowl(params):
+    return optax.tree.sub(params, TARGET)
+
+
+def error(found, optimum):
+    return optax.tree.norm(optax.tree.sub(found, optimum), "inf")
+
+
+@pytest.mark.parametrize(
+    ("name", "whiten"), [*((name, False) for name in LINKS), ("nonnegative", True)]
+)
+def test_a_later_link_may_hold_weights_back(name, whiten):
+    link, optimum = LINKS[name]
+
+    @jax.jit
+    def train(scheduled):
+        def rate(count):
+            return jnp.where(scheduled, cosine(count, 2000), 1.0)
+
+        optimizer = optax.chain(auto_adagrad_norm(rate, whiten=whiten), link)
+        return descend(optimizer, bowl, START, 2000)
+
+    for scheduled in (True, False):
+        found, sizes = train(scheduled)
+        assert error(found, optimum) < 0.01
+        assert sizes.max() < 1
+
+
+@pytest.mark.parametrize("name", ["freeze", "nonnegative"])
+def test_without_params_a_held_weight_does_not_blow_the_step_up(name):
+    (link, optimum), seeing = LINKS[name], auto_adagrad_norm()
+    blind = optax.GradientTransformation(
+        seeing.init, lambda g, s, _: seeing.update(g, s)
+    )
+    found, sizes = descend(optax.chain(blind, link), bowl, START, 10_000)
+    assert error(found, optimum) < 0.1
+    assert sizes.max() < 2
+
+
+def test_a_later_scale_shortens_the_steps():
+    def longest(scale):
+        optimizer = optax.chain(auto_adagrad_norm(), optax.scale(scale))
+        return scale * descend(optimizer, bowl, START, 2000)[1].max()
+
+    shortened, plain = jax.vmap(longest)(jnp.array([0.1, 1.0]))
+    assert shortened < 0.2 * plain
+
+
+@pytest.mark.parametrize("options", [{}, {"whiten": True}], ids=str)
+@pytest.mark.parametrize(
+    ("start", "optimum"),
+    [
+        ([-1.0, 10.0, 1.0], [1.0, -1.0, 1.0]),
+        ([[0.0, 0.0], [0.0, 0.0]], [[3.0, -2.0], [1.0, 4.0]]),
+    ],
+)
+def test_comes_to_rest_without_a_schedule(start, optimum, options):
+    start, optimum = jnp.array(start), jnp.array(optimum)
+    found, _ = descend(
+        auto_adagrad_norm(**options), lambda w: w - optimum, start, 30_000
+    )
+    assert error(found, optimum) < 1e-3
+
+
+def test_solves_rosenbrock_without_a_schedule():
+    gradient = jax.grad(lambda w: (1 - w[0]) ** 2 + 100 * (w[1] - w[0] ** 2) ** 2)
+    found, _ = descend(auto_adagrad_norm(), gradient, jnp.zeros(2), 30_000)
+    assert error(found, jnp.ones(2)) < 0.01
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_weights_that_ignore_the_first_steps_still_move(dtype):
+    optimizer = auto_adagrad_norm(lambda count: cosine(count, 1000))
+    found, _ = descend(optimizer, lambda w: w - 3, jnp.ones((8, 4), dtype), 1000)
+    assert jnp.abs(found - 3).max() < 0.05

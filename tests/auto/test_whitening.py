@@ -1,0 +1,98 @@
+"""`whiten=True`. The contract suite and the reference cover the rest."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_close
+
+from adanorm_optax import auto_adagrad_norm
+
+SHAPE = 96, 40
+
+
+def directions(gradients, whiten=True):
+    """Each update over its step size, with the weights left unseen."""
+    optimizer = auto_adagrad_norm(whiten=whiten)
+
+    def body(state, gradient):
+        update, state = optimizer.update(gradient, state)
+        return state, update / state.step
+
+    return jax.lax.scan(body, optimizer.init(jnp.ones(gradients.shape[1:])), gradients)[
+        1
+    ]
+
+
+whitened = jax.jit(directions)
+plain = jax.jit(lambda gradients: directions(gradients, whiten=False))
+
+
+def spiked(seed=0):
+    """Noise with one direction, the same in every step, that holds 80% of it."""
+    rng = np.random.default_rng(seed)
+    left, right = (rng.choice([-1.0, 1.0], n) for n in SHAPE)
+    strong = 2 * rng.choice([-1.0, 1.0], (60, 1, 1)) * np.outer(left, right)
+    return jnp.float32(strong + rng.normal(size=(60, *SHAPE)))
+
+
+def test_evens_out_the_singular_values_and_keeps_the_size():
+    before, after = (np.linalg.svdvals(f(spiked())[-1]) for f in (plain, whitened))
+    assert before[0] > 5 * before[1]
+    assert after[0] < 1.2 * after[1]
+    assert np.linalg.norm(after) == pytest.approx(np.linalg.norm(before), rel=0.02)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_scale_of_the_loss_cancels(scale):
+    assert_close(whitened(scale * spiked()), whitened(spiked()), 1e-2)
+
+
+def test_zero_and_rank_one_gradients_pass_as_without_it():
+    rng = np.random.default_rng(0)
+    gradients = jnp.float32(rng.normal(size=(60, 96, 1)) * rng.normal(size=(60, 1, 40)))
+    gradients = gradients.at[:3].set(0).at[20:25].set(0).at[40:].set(gradients[39])
+    found = whitened(gradients)
+    assert not found[:3].any()
+    assert_close(found, plain(gradients), 1e-2)
+
+
+def test_a_nan_is_passed_on():
+    assert jnp.isnan(whitened(spiked().at[30, 0, 0].set(jnp.nan))[30:, 0]).all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "left", "right"),
+    [
+        ((5000, 64), (5000, 1, 15), (1, 64, 15)),  # An embedding.
+        ((768, 8), (768, 1, 4), (1, 8, 4)),  # An adapter.
+        ((64, 4, 16), (64, 1, 1, 15), (1, 4, 16, 15)),  # Queries.
+        ((4, 16, 64), (1, 1, 64, 15), (4, 16, 1, 15)),  # Attention's output.
+        ((3, 3, 32, 64), (1, 1, 1, 64, 15), (3, 3, 32, 1, 15)),  # A convolution.
+        ((6, 64, 256), (6, 1, 256, 15), (6, 64, 1, 15)),  # Stacked layers.
+    ],
+)
+def test_the_shape_decides_the_matrix(shape, left, right):
+    param = jax.ShapeDtypeStruct(shape, jnp.float32)
+    (leaf,) = jax.eval_shape(auto_adagrad_norm(whiten=True).init, param).leaves
+    assert (leaf.sketch.left.shape, leaf.sketch.right.shape) == (left, right)
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+def test_a_state_of_the_other_kind_is_refused(whiten):
+    params = jnp.ones((3, 2))
+    state = jax.eval_shape(auto_adagrad_norm(whiten=not whiten).init, params)
+    with pytest.raises(ValueError, match=r"made with\w* `whiten`"):
+        auto_adagrad_norm(whiten=whiten).update(params, state)
+
+
+def test_a_rank_is_refused():
+    with pytest.raises(ValueError, match="`whiten` must be True or False"):
+        auto_adagrad_norm(whiten=8)
+
+
+def test_a_masked_gradient_keeps_its_weights_in_place():
+    kept = np.random.default_rng(1).random(SHAPE) < 0.8
+    found = whitened(spiked() * kept)
+    assert not found[:, ~kept].any()
+    assert found[:, kept].all()
