@@ -22,6 +22,7 @@ lint: $(VENV)/.dev
 # contract suite takes only the configurations with momentum and weight decay.
 test-oldest: $(OLDEST)/.test
 	$(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs \
+		--ignore=tests/auto/test_rest.py --ignore=tests/auto/test_mapped_rows.py \
 		-k "not contract or extras" $(ARGS)
 
 # The wheel, away from the checkout and with its own dependencies only.

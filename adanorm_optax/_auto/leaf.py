@@ -64,7 +64,7 @@ def update_leaf(
     )
     direction = scaled.direction
     # Sampling `direction` itself would make XLA compute it twice.
-    columns = sampling.sample_columns(scaled.column_factor, state.picks)
+    columns = sample(scaled.column_factor)
     sampled = widen(sample(gradient)) * scaled.row_factor * columns
 
     # 2. Whiten.
@@ -74,15 +74,8 @@ def update_leaf(
         )
         # A value without a gradient may be masked on purpose, so it stays put.
         direction = jnp.where(gradient == 0, 0, gain * direction - share * correction)
-        gain, share = (
-            sampling.sample_columns(
-                jnp.broadcast_to(x, scaled.column_factor.shape), state.picks
-            )
-            for x in (gain, share)
-        )
-        sampled = jnp.where(
-            sampled == 0, 0, gain * sampled - share * sample(correction)
-        )
+        whitened = sample(gain) * sampled - sample(share) * sample(correction)
+        sampled = jnp.where(sampled == 0, 0, whitened)
 
     # 3. Smooth.
     size = layout.row_count * layout.row_length

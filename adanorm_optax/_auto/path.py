@@ -66,8 +66,6 @@ def weigh(
         energy=gradient_size * squared_magnitude(direction),
         last_energy=gradient_size * squared_magnitude(path.last_direction),
         reach=jnp.abs(gradient) * jnp.abs(displacement),
-        dissent=jnp.where(displacement == 0, 0, QUORUM - is_travelling).astype(
-            progress.dtype
-        ),
+        dissent=(displacement != 0) * (QUORUM - is_travelling.astype(progress.dtype)),
     )
     return totals(*terms)

@@ -25,13 +25,9 @@ def advance(picks: jax.Array, layout: Layout, where: jax.Array) -> jax.Array:
     return jnp.where(where, (picks + 1) % layout.row_length, picks)
 
 
-def sample_columns(x: jax.Array, picks: jax.Array | None) -> jax.Array:
-    """The picked values of an array that is the same in every row."""
-    return x if picks is None else x.ravel().at[picks].get(mode="promise_in_bounds")
-
-
 def sample(x: jax.Array, picks: jax.Array | None, layout: Layout) -> jax.Array:
     """The picked values. A vector has no picks, and gives all its values."""
+    x = jnp.broadcast_to(x, layout.shape)
     if picks is None:
         return x
     axis = max(layout.column_axes, key=lambda a: x.shape[a])

@@ -13,6 +13,7 @@ from adanorm_optax._core.precision import working_dtype
 from adanorm_optax._core.rows import reduced_zeros
 
 RANK = 15
+NO_MARK = 2.0**100
 # Up to this many values, momentum costs about as much as the sketch, so it is kept.
 SMALL_MATRIX = 2048
 
@@ -24,7 +25,7 @@ class Sketch(NamedTuple):
     right: jax.Array  # Another, along the other axes.
     values: jax.Array  # The mean square along each direction of either side.
     trace: jax.Array  # The mean of ‖x‖², for each matrix of a stack.
-    marks: jax.Array  # A fingerprint of each sampled weight that was told to move.
+    marks: jax.Array  # Each sampled weight that was told to move, in bfloat16.
     pinned: jax.Array  # 1 if such weights have just stayed put, and then fading.
 
 
@@ -69,7 +70,7 @@ def first_sketch(param: jax.Array, layout: Layout) -> Sketch | None:
         _cosine_basis(param, right, rank, layout.split),
         jnp.zeros((2, *stack, rank), zero.dtype) + zero,
         jnp.zeros(stack, zero.dtype) + zero,
-        jnp.ones_like(reduced_zeros(param, layout.row_axes), jnp.uint16),
+        jnp.full_like(reduced_zeros(param, layout.row_axes), NO_MARK, jnp.bfloat16),
         zero,
     )
 

@@ -89,7 +89,6 @@ def init_state(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def _init_leaf(
     param: jax.Array, layout: Layout, has_momentum: bool, whiten: bool
 ) -> LeafState:

@@ -142,7 +142,8 @@ class StepRule(NamedTuple):
         change = jnp.where(rate_is_held, change, jnp.maximum(change, 0))
         decay = jnp.where(rate_is_held, 1 / (DAMPING_HALVED + count), 0)
         most = jnp.maximum(self.damping * (1 - decay), DAMPING_FLOOR)
-        return jnp.clip(self.damping * jnp.exp(change), LEAST_DAMPING, most)
+        least = jnp.asarray(LEAST_DAMPING, most.dtype)
+        return jnp.clip(self.damping * jnp.exp(change), least, most)
 
 
 def path_fading(last_step: jax.Array, step: jax.Array) -> jax.Array:

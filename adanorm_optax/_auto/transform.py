@@ -44,7 +44,7 @@ def descend_by_estimate(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, AutoAdaGradNormState]:
         check_state(state, updates, has_momentum, whiten)
-        decays = _decays(weight_decay, mask, state.count, updates, params)
+        decays = _decays(weight_decay, mask, state, updates, params)
         if not jax.tree.leaves(updates):
             return updates, state._replace(count=optax.safe_increment(state.count))
         saved = Estimate(*map(jnp.asarray, state.estimate))
@@ -85,14 +85,14 @@ def descend_by_estimate(
 
 
 def _decays(
-    schedule: Any, mask: Any, count: jax.Array, updates: Any, params: Any
+    schedule: Any, mask: Any, state: Any, updates: Any, params: Any
 ) -> dict[jax.tree_util.KeyPath, Any]:
     """The weight decay of each leaf that has one."""
     if schedule is None:
         return {}
     links.check_decay_has_params(params)
     chosen = updates if mask is None else links.decay_mask(mask, updates, params)
-    decay = jnp.asarray(schedule(count))
+    decay = jnp.asarray(schedule(state.count), jnp.result_type(state.step))
     return {
         path: decay for path, on in jax.tree.leaves_with_path(chosen) if on is not False
     }

@@ -75,8 +75,8 @@ def whiten(
     # What each cut takes of the energy, and then what both took.
     grams = [_inner(x, x, side) for x, side in zip(images, both[::-1], strict=True)]
     lost = cuts * (2 - cuts)
-    eye = jnp.expand_dims(jnp.eye(core.shape[-1]), range(core.ndim - 2)).astype(
-        lost.dtype
+    eye = jnp.expand_dims(
+        jnp.eye(core.shape[-1], dtype=lost.dtype), range(core.ndim - 2)
     )
     taken = sum(
         eye * gram.real * share[..., None]

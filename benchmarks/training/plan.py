@@ -14,7 +14,7 @@ OTHER_PEERS = ["Prodigy", "DoG", "Adafactor", "SGD", "adagrad_norm"]
 COSTLY = {
     "transformer128": SCHEDULED,
     "transformer256": ["AdamW", "Muon", "auto", "whiten", "whiten, momentum"],
-    "distilgpt2": ["AdamW", "auto", "auto, momentum", "whiten"],
+    "distilgpt2": ["AdamW", "auto", "whiten"],
 }
 
 

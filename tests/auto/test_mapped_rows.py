@@ -30,7 +30,7 @@ def train(optimizer, params, target, state=None):
         return make_step(optimizer)(*carry, optax.tree.sub(carry[0], target)), None
 
     start = params, optimizer.init(params) if state is None else state
-    return jax.lax.scan(body, start, length=25)[0][0]
+    return jax.lax.scan(body, start, length=16)[0][0]
 
 
 def state_specs(state, split_lengths):

@@ -22,6 +22,7 @@ GRADIENTS = random_gradients()
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["x32", "x64"])
+@pytest.mark.vital
 def test_one_trace(optimizer, wide):
     @jax.jit
     @chex.assert_max_traces(n=1)
@@ -97,6 +98,7 @@ def test_grad_through_updates_matches_finite_differences(factory):
     jax.test_util.check_grads(train, (gradients, numbers), 1, ["rev"], eps=1e-6)
 
 
+@pytest.mark.vital
 def test_donation(optimizer):
     params = jax.tree.map(jnp.copy, PARAMS)
     state = first = optimizer.init(params)

@@ -90,6 +90,7 @@ def test_masked_and_partition_hide_the_other_leaves(optimizer):
     assert_close(actual, {**PARAMS, **expected})
 
 
+@pytest.mark.vital
 def test_map_params_visits_only_arrays_shaped_like_parameters(factory, optimizer):
     visited = []
 

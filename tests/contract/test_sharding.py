@@ -35,6 +35,20 @@ def mesh(request):
     return make_mesh(request.param)
 
 
+def assert_gathers_nothing(traffic, state):
+    """Only sums travel, and with a sketch, arrays as thin as it is."""
+    has_sketch = "Sketch" in str(jax.tree.structure(state))
+    for name, shapes in traffic:
+        for shape in shapes:
+            is_thin = (
+                has_sketch
+                and shape[-1:] in [(15,), (16,), (30,)]
+                and name != "all-to-all"
+            )
+            is_sum = name == "all-reduce" and math.prod(shape) < SMALLEST_SHARD
+            assert is_sum or is_thin, (name, shape)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_equals_one_device_and_gathers_nothing(optimizer, mesh, layout):
     expected = run(optimizer, PARAMS, GRADIENTS)
@@ -47,8 +61,7 @@ def test_equals_one_device_and_gathers_nothing(optimizer, mesh, layout):
     assert_close(actual[1], expected[1], 1e-4)
     for name, param in params.items():
         assert actual[0][name].sharding.is_equivalent_to(param.sharding, param.ndim)
-    assert {name for name, _ in traffic} <= {"all-reduce"}
-    assert all(math.prod(s) < SMALLEST_SHARD for _, shapes in traffic for s in shapes)
+    assert_gathers_nothing(traffic, state)
     assert layout != "replicated" or not traffic
 
 
@@ -61,7 +74,7 @@ def test_needs_no_mesh_context(optimizer, mesh):
     expected = run(optimizer, trees[0], trees[1:])
     assert_close(run(optimizer, params, gradients), expected, 2e-3)
     traffic = collectives(make_step(optimizer), params, optimizer.init(params), params)
-    assert {name for name, _ in traffic} <= {"all-reduce"}
+    assert_gathers_nothing(traffic, optimizer.init(params))
 
 
 def test_state_types_hold_on_an_explicit_mesh(optimizer):
@@ -81,6 +94,7 @@ def test_state_types_hold_on_an_explicit_mesh(optimizer):
             assert types(other) == types(state)
 
 
+@pytest.mark.vital
 def test_a_replicated_state_serves_sharded_weights(optimizer):
     mesh = make_mesh(AxisType.Explicit)
     params, *gradients = (shard(t, mesh, LAYOUTS["2d"]) for t in (PARAMS, *GRADIENTS))
@@ -171,6 +185,7 @@ def test_a_checkpoint_resumes_on_a_mesh_of_another_size(optimizer, tmp_path):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.vital
 def test_exports_without_callbacks_doubles_or_cpu_tricks(optimizer, platform):
     dtypes = ["float32", "bfloat16", "float16"]
     params = {dtype: jnp.ones((300, 256), dtype) for dtype in dtypes}

@@ -119,6 +119,7 @@ def test_a_leaf_without_a_gradient_is_skipped(optimizer):
     assert_close(updates, expected)
 
 
+@pytest.mark.vital
 def test_a_row_without_gradients_stays_put(factory):
     options = {k: v for k, v in factory.keywords.items() if k != "weight_decay"}
     options.update({"b0": 0.0} if "b0" in options else {})
@@ -130,6 +131,7 @@ def test_a_row_without_gradients_stays_put(factory):
     chex.assert_tree_all_finite((actual, state))
 
 
+@pytest.mark.vital
 def test_overflow_is_never_a_silent_zero(optimizer):
     params = jnp.ones((2, 2))
     updates, state = optimizer.update(params * 1e25, optimizer.init(params), params)
