@@ -13,7 +13,7 @@ from adanorm_optax._core import checks
 from adanorm_optax._core.precision import is_inexact
 
 # 2³² over the golden ratio, and the multipliers of Appleby's MurmurHash3.
-_SCATTER, _FIRST, _SECOND = np.uint32([0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35])
+_SCATTER, _FIRST, _SECOND = map(np.uint32, [0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35])
 
 
 class RoundStochasticallyState(NamedTuple):

@@ -21,7 +21,7 @@ SMALL_MOMENTUM = 0.8
 class Shared(NamedTuple):
     """What is the same for all arrays in one step."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     rate: jax.Array
     step_size: jax.Array  # The rate is in it.
     unit: jax.Array

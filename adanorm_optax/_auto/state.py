@@ -77,8 +77,14 @@ def init_state(
         leaves = tuple(
             map(WhitenedLeafState, leaves, map(first_sketch, arrays, layouts))
         )
-    zeros = (jnp.zeros_like(zero) for _ in range(2))
-    rule = StepRule(unit, FIRST_DISTANCE * smallest, *zeros, zero + 1, zero - 1)
+    rule = StepRule(
+        unit=unit,
+        distance=FIRST_DISTANCE * smallest,
+        progress=jnp.zeros_like(zero),
+        coherence=zero,
+        damping=zero + 1,
+        last_rate=zero - 1,
+    )
     return AutoAdaGradNormState(
         count=jnp.zeros_like(zero, jnp.int32),
         step=rule.step(zero, whiten),
