@@ -58,11 +58,13 @@ def update_leaf(
     scale = jnp.maximum(state.scale / shared.unit, 1)
 
     # 1. Normalise.
-    weight = None if param is None else sample(param)
+    weight, sampled_average = samples = jax.tree.map(sample, (param, average))
     scaled = scaling.normalise(
-        gradient, state.moments, shared.moment_share, layout, weight
+        gradient, state.moments, shared.moment_share, layout, jax.tree.leaves(samples)
     )
     direction = scaled.direction
+    if average is not None:  # Two loops read it, and XLA would store it for its root.
+        direction = widen(gradient) * scaled.row_factor * scaled.column_factor
     # Sampling `direction` itself would make XLA compute it twice.
     columns = sample(scaled.column_factor)
     sampled = widen(sample(gradient)) * scaled.row_factor * columns
@@ -84,7 +86,7 @@ def update_leaf(
     smoothed, own_average, sampled_smoothed = direction, state.average, sampled
     if average is not None:
         average, smoothed = _smooth(average, direction, shared)
-        sampled_smoothed = blend(sample(average), sampled, shared.bypass)
+        sampled_smoothed = _smooth(sampled_average, sampled, shared)[1]
     elif own_average is not None:
         own_average, smoothed = _smooth(own_average, direction, shared)
         sampled_smoothed = sample(smoothed)

@@ -1,5 +1,6 @@
 """Normalising a gradient by the recent size of its rows and columns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -50,7 +51,7 @@ def normalise(
     moments: Moments,
     share: jax.Array,
     layout: Layout,
-    weight: jax.Array | None,
+    samples: Sequence[jax.Array],
 ) -> Scaling:
     """The factors, from new moments of which this gradient makes up `share`.
 
@@ -59,9 +60,9 @@ def normalise(
     """
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
     rows = blend(moments.rows, row_squares, share)
-    if weight is not None:
-        # Waiting for the sampled weights spares XLA a copy of all the weights.
-        rows = jnp.where(jnp.isnan(weight), weight.real.astype(rows.dtype), rows)
+    for x in samples:
+        # If an array's update did not wait for its sample, XLA would copy the array.
+        rows = jnp.where(jnp.isnan(x), x.real.astype(rows.dtype), rows)
     row_factor = lax.rsqrt(_divisor(rows))
 
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)
