@@ -174,6 +174,8 @@ class AutoAdaGradNorm:
             moved, spacing = a.origin - w, self.precision * np.abs(w)
             lost = np.abs(move) < spacing / 2
             a.origin = a.origin + move * (lost & (np.abs(moved) < 2 * spacing))
+            if self.precision > 1e-10:  # Such small moves show the state's precision.
+                a.origin = double(a.origin.astype(np.float32))
             size = np.sqrt(a.rows[:, 0]) * (
                 lost | (np.abs(moved) > 3 * spacing) | (t == 0)
             )

@@ -40,7 +40,7 @@ def typical_size(
     votes = [
         x.row_count * (x.row_length if x.row_axes else VECTOR_VOTE) for x in layouts
     ]
-    weights = jnp.where(sizes > 0, jnp.array(votes, sizes.dtype), 0)
+    weights = (sizes > 0) * jnp.array(votes, sizes.dtype)
     logarithms = jnp.log(jnp.where(sizes > 0, sizes, 1))
     mean = ratio((weights * logarithms).sum(), weights.sum())
     return jnp.where(weights.any(), jnp.exp(mean), default)

@@ -105,7 +105,10 @@ def test_a_replicated_state_serves_sharded_weights(optimizer):
     assert types(new_state) == types(state)
 
 
-def test_an_ensemble_along_an_explicit_axis(optimizer):
+def test_an_ensemble_along_an_explicit_axis(factory, optimizer):
+    if "auto" in factory.func.__name__ and jax.__version_info__ < (0, 12):
+        pytest.skip("On JAX 0.8, `select` raises under such a `vmap`.")
+
     def train(params):
         return run(optimizer, params, [params] * 2)[0]
 
