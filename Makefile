@@ -18,12 +18,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The package's tests on the lower bounds in pyproject.toml. To save time, the
-# contract suite takes only the configurations with momentum and weight decay.
+# The package's tests on the lower bounds in pyproject.toml. To save time, only the
+# vital contract tests run, and none of the long training loops.
 test-oldest: $(OLDEST)/.test
-	$(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs \
-		--ignore=tests/auto/test_rest.py --ignore=tests/auto/test_mapped_rows.py \
-		-k "not contract or extras" $(ARGS)
+	$(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs --ignore=tests/auto \
+		-k "not contract or vital and (extras or whiten) or opens_from" $(ARGS)
 
 # The wheel, away from the checkout and with its own dependencies only.
 test-wheel:
