@@ -27,6 +27,9 @@ def advance(picks: jax.Array, layout: Layout, where: jax.Array) -> jax.Array:
 
 def sample(x: jax.Array, picks: jax.Array | None, layout: Layout) -> jax.Array:
     """The picked values. A vector has no picks, and gives all its values."""
+    if picks is not None and len(layout.row_axes) == 1 and x.size == layout.row_length:
+        # All rows are alike. XLA schedules this form sooner, which saves memory.
+        return x.ravel().at[picks].get(mode="promise_in_bounds")
     x = jnp.broadcast_to(x, layout.shape)
     if picks is None:
         return x
