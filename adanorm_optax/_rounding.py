@@ -96,7 +96,8 @@ def _round(update: jax.Array, param: jax.Array, salt: jax.Array) -> jax.Array:
     # Random bits carry into the part that is kept with just the right probability.
     dropped = jnp.finfo(jnp.float32).nmant - kind.nmant
     bits = lax.bitcast_convert_type(exact + offset, jnp.uint32)
-    bits += _hash(_positions(param.shape) * _SCATTER + salt) >> (32 - dropped)
+    # The salt makes each draw uniform, so one round to part the positions will do.
+    bits += _stir(_positions(param.shape) * _SCATTER + salt) >> (32 - dropped)
     chosen = lax.bitcast_convert_type(bits >> dropped << dropped, jnp.float32) - offset
 
     is_safe = jnp.abs(exact) <= float(kind.max)  # False for NaN.
@@ -115,8 +116,12 @@ def _positions(shape: tuple[int, ...]) -> jax.Array:
     return positions
 
 
+def _stir(x: jax.Array) -> jax.Array:
+    return (x ^ x >> 16) * _FIRST
+
+
 def _hash(x: jax.Array) -> jax.Array:
-    x = (x ^ x >> 16) * _FIRST
+    x = _stir(x)
     return (x ^ x >> 13) * _SECOND
 
 
