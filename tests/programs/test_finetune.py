@@ -64,8 +64,10 @@ def test_a_failed_download_is_blamed(tmp_path):
     assert "Traceback" not in output
 
 
-def test_fine_tuning_lowers_the_loss(tmp_path):
+@pytest.mark.parametrize("flags", [[], ["--bfloat16"]], ids=["float32", "bfloat16"])
+def test_fine_tuning_lowers_the_loss(flags, tmp_path):
     (path := tmp_path / "text.txt").write_text(TEXT * 12, "utf-16")
-    output = python("examples/finetune_gpt2.py", path, "--steps=8", "--length=16")
+    budget = "--steps=8", "--length=16"
+    output = python("examples/finetune_gpt2.py", path, *budget, *flags)
     assert number_after("loss after", output) < number_after("loss before", output)
     assert number_after("Peak memory", output) > 0.3
