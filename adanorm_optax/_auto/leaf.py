@@ -7,34 +7,21 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import path, pinning, sampling, scaling, whitening
+from adanorm_optax._auto import record, sampling, scaling, whitening
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.sketch import SMALL_MATRIX, Sketch
-from adanorm_optax._auto.state import LeafState
-from adanorm_optax._auto.step_rule import Evidence
-from adanorm_optax._core.precision import blend, inverse_root, widen
+from adanorm_optax._auto.path import Path
+from adanorm_optax._auto.pinning import Pins
+from adanorm_optax._auto.sketch import Sketch
+from adanorm_optax._auto.state import LeafState, always_has_momentum
+from adanorm_optax._auto.step_rule import Shared
+from adanorm_optax._core.precision import blend, widen
 
 # Small arrays get momentum even when the model does not.
 SMALL_MOMENTUM = 0.8
 
 
-class Shared(NamedTuple):
-    """What is the same for all arrays in one step."""
-
-    count: jax.Array  # type: ignore[assignment]
-    rate: jax.Array
-    step_size: jax.Array  # The rate is in it.
-    unit: jax.Array
-    moment_share: jax.Array
-    fading: jax.Array  # What the sums along the path keep.
-    momentum: jax.Array
-    bypass: jax.Array  # The share of the direction that skips momentum.
-    has_origins: jax.Array
-    to_sizes: jax.Array  # 1, unless the state is of format 1.
-
-
 class Leaf(NamedTuple):
-    """What differs. The result of an update has the update in `values`."""
+    """An array's gradient, or afterwards its update, with its state."""
 
     values: jax.Array
     state: LeafState
@@ -42,32 +29,47 @@ class Leaf(NamedTuple):
     sketch: Sketch | None
 
 
+class Job(NamedTuple):
+    """All that differs between arrays."""
+
+    leaf: Leaf
+    param: jax.Array | None
+    decay: jax.Array | None
+    layout: Layout
+
+
+class Moved(NamedTuple):
+    """An array that has its update, but has yet to record it."""
+
+    leaf: Leaf
+    column_squares: jax.Array
+    observation: record.Observation
+
+
 @jax.jit
-def update_leaf(
-    leaf: Leaf,
-    param: jax.Array | None,
-    decay: jax.Array | None,
-    shared: Shared,
-    layout: Layout,
-) -> tuple[Leaf, jax.Array]:
-    """From a gradient to its update, with the stacked sums of `Evidence`."""
-    gradient, state, average, sketch = leaf
+def update_leaf(job: Job, shared: Shared) -> tuple[Leaf, record.Report]:
+    """Steps 1 to 5."""
+    moved = move(job, shared)
+    recorded, report = record.record(moved.observation, shared)
+    return finish(moved, recorded), report
+
+
+@jax.jit
+def move(job: Job, shared: Shared) -> Moved:
+    """Steps 1 to 4, which are all that reads the whole gradient."""
+    (gradient, state, average, sketch), param, decay, layout = job
     shared, decay = optax.tree.cast((shared, decay), state.scale.dtype)
     sample = functools.partial(sampling.sample, picks=state.picks, layout=layout)
-    state = state._replace(scale=shared.to_sizes * state.scale)
-    scale = jnp.maximum(state.scale / shared.unit, 1)
+    weight, sampled_average = samples = jax.tree.map(sample, (param, average))
+    scale = jnp.maximum(state.scale / shared.unit_of_scales, 1)
 
     # 1. Normalise.
-    weight, sampled_average = samples = jax.tree.map(sample, (param, average))
     scaled = scaling.normalise(
         gradient, state.moments, shared.moment_share, layout, jax.tree.leaves(samples)
     )
-    direction = scaled.direction
-    if average is not None:  # Two loops read it, and XLA would store it for its root.
-        direction = widen(gradient) * scaled.row_factor * scaled.column_factor
+    direction = widen(gradient) * scaled.row_factor * scaled.column_factor
     # Sampling `direction` itself would make XLA compute it twice.
-    columns = sample(scaled.column_factor)
-    sampled = widen(sample(gradient)) * scaled.row_factor * columns
+    sampled = widen(sample(gradient)) * scaled.row_factor * sample(scaled.column_factor)
 
     # 2. Whiten.
     if sketch is not None:
@@ -80,8 +82,7 @@ def update_leaf(
         sampled = jnp.where(sampled == 0, 0, whitened)
 
     # 3. Smooth.
-    size = layout.row_count * layout.row_length
-    if not layout.row_axes or (sketch is not None and size <= SMALL_MATRIX):
+    if always_has_momentum(layout, whiten=sketch is not None):
         shared = shared._replace(momentum=jnp.maximum(shared.momentum, SMALL_MOMENTUM))
     smoothed, own_average, sampled_smoothed = direction, state.average, sampled
     if average is not None:
@@ -96,22 +97,42 @@ def update_leaf(
     if decay is not None and param is not None:
         update -= shared.step_size * decay * widen(param)
 
-    # 5. Gather evidence for the next step size.
-    move = shared.step_size * scale * sampled_smoothed
-    if sketch is not None and weight is not None:
-        sketch = pinning.watch(sketch, weight, move, layout)
-    state, sums = _follow_path(
-        state._replace(moments=scaled.moments, average=own_average),
+    observation = record.Observation(
+        past=_rows_of(state, sketch),
+        squares=scaled.row_squares,
         weight=weight,
         direction=sampled,
-        move=move,
-        decay=None if decay is None else decay / scale,
-        shared=shared._replace(fading=shared.fading * jnp.sqrt(scaled.past_share)),
-        layout=layout,
+        smoothed=sampled_smoothed,
+        size=state.scale,
+        decay=decay,
+        row_length=jnp.uint32(layout.row_length),
+        layout=Layout.of((state.displacement.size,), layout.split),
     )
-    # Each sampled value stands for its whole row.
-    weights = layout.row_length * jnp.stack(Evidence(1, scale, 1, 1, 1, 1, 1))
-    return Leaf(update, state, average, sketch), weights * sums
+    leaf = Leaf(update, state._replace(average=own_average), average, sketch)
+    flat = jax.tree.map(lambda x: x.ravel() if x.ndim else x, observation)
+    return Moved(leaf, scaled.column_squares, flat)
+
+
+@jax.jit
+def finish(moved: Moved, recorded: record.Recorded) -> Leaf:
+    """Puts what step 5 recorded into the array's state."""
+    leaf, state, sketch = moved.leaf, moved.leaf.state, moved.leaf.sketch
+    rows = jax.tree.map(
+        lambda new, old: new.reshape(old.shape), recorded.rows, _rows_of(state, sketch)
+    )
+    columns = state.moments.columns
+    if columns is not None:
+        columns = blend(columns, moved.column_squares, recorded.moment_share)
+    if sketch is not None:
+        sketch = sketch._replace(marks=rows.pins.marks, pinned=rows.pins.pinned)
+    state = state._replace(
+        moments=scaling.Moments(rows.moments, columns),
+        picks=rows.picks,
+        displacement=rows.path.anchor,
+        mean_gradient=rows.path.gradient_sum,
+        last_direction=rows.path.last_direction,
+    )
+    return leaf._replace(state=state, sketch=sketch)
 
 
 def skip_leaf(state: LeafState, shared: Shared) -> LeafState:
@@ -119,7 +140,6 @@ def skip_leaf(state: LeafState, shared: Shared) -> LeafState:
     # A blank path will take its origin from wherever the weights then are.
     kept = jnp.where(shared.has_origins, 1, 0)
     return state._replace(
-        scale=shared.to_sizes * state.scale,
         mean_gradient=kept * shared.fading * state.mean_gradient,
         last_direction=kept * state.last_direction,
     )
@@ -133,38 +153,7 @@ def _smooth(
     return average, blend(average, direction, shared.bypass)
 
 
-def _follow_path(
-    state: LeafState,
-    weight: jax.Array | None,
-    direction: jax.Array,
-    move: jax.Array,
-    decay: jax.Array | None,
-    shared: Shared,
-    layout: Layout,
-) -> tuple[LeafState, jax.Array]:
-    before = path.Path(state.displacement, state.mean_gradient, state.last_direction)
-    if weight is not None:  # A stored mask may be infinite.
-        weight = jnp.where(jnp.isfinite(weight), weight, 0)
-    displacement, follows, anchor = path.locate(
-        before, weight, move, shared.has_origins > 0
-    )
-    is_idle = before.is_blank() & (direction == 0)
-    rows = state.moments.rows
-    gradient_size = jnp.where(follows & ~is_idle, rows * inverse_root(rows), 0)
-    # Where decay balances the gradient, a weight has arrived.
-    pull = direction if decay is None or weight is None else direction + decay * weight
-    gradient = gradient_size * pull
-    gradient_sum = shared.fading * before.gradient_sum + shared.rate * gradient
-    summed = before._replace(gradient_sum=gradient_sum)
-    sums = path.weigh(gradient, direction, displacement, gradient_size, summed)
-
-    picks = state.picks
-    if picks is not None:
-        # A value that is masked or dead says nothing about a row that is learning.
-        picks = sampling.advance(picks, layout, is_idle & (rows > 0))
-    return state._replace(
-        picks=picks,
-        displacement=anchor,
-        mean_gradient=gradient_sum,
-        last_direction=direction,
-    ), sums
+def _rows_of(state: LeafState, sketch: Sketch | None) -> record.Rows:
+    path = Path(state.displacement, state.mean_gradient, state.last_direction)
+    pins = None if sketch is None else Pins(sketch.marks, sketch.pinned)
+    return record.Rows(state.moments.rows, state.picks, path, pins)

@@ -20,9 +20,9 @@ def first_picks(layout: Layout, rows: jax.Array) -> jax.Array:
     return jnp.zeros_like(rows, jnp.uint32) + scattered
 
 
-def advance(picks: jax.Array, layout: Layout, where: jax.Array) -> jax.Array:
+def advance(picks: jax.Array, row_length: jax.Array, where: jax.Array) -> jax.Array:
     """Moves some picks to the next position in their rows."""
-    return jnp.where(where, (picks + 1) % layout.row_length, picks)
+    return jnp.where(where, jnp.where(picks + 1 < row_length, picks + 1, 0), picks)
 
 
 def sample(x: jax.Array, picks: jax.Array | None, layout: Layout) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._core.precision import blend, ratio, widen
+from adanorm_optax._core.precision import blend, ratio
 from adanorm_optax._core.rows import reduced_zeros
 from adanorm_optax._core.squares import sum_of_squares, totals
 
@@ -30,12 +30,11 @@ class Moments(NamedTuple):
 class Scaling(NamedTuple):
     """Factors that bring a gradient's values to about 1."""
 
-    direction: jax.Array  # The gradient times both factors.
     row_factor: jax.Array
     column_factor: jax.Array
-    moments: Moments
-    squares: jax.Array  # Each column's sum of squares, once it is scaled.
-    past_share: jax.Array  # Below 1 if the past has turned out to be a spike.
+    row_squares: jax.Array  # This gradient's part in the moments.
+    column_squares: jax.Array
+    energy: jax.Array  # Each column's sum of squares, once it is scaled.
 
 
 def zero_moments(param: jax.Array, layout: Layout) -> Moments:
@@ -60,52 +59,39 @@ def normalise(
     """
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
     rows = blend(moments.rows, row_squares, share)
-    for x in samples:
-        # If an array's update did not wait for its sample, XLA would copy the array.
-        rows = jnp.where(jnp.isnan(x), x.real.astype(rows.dtype), rows)
-    row_factor = lax.rsqrt(_divisor(rows))
-
-    sums = sum_of_squares(gradient, layout.column_axes, row_factor)
+    rows = jnp.where(rows == 0, 1, rows)  # Every value of such a row is 0 anyway.
+    sums = sum_of_squares(gradient, layout.column_axes, lax.rsqrt(rows))
     column_squares = lax.psum(sums, layout.split) / float(max(layout.row_count, 1))
     columns = jnp.ones_like(column_squares)
     if moments.columns is not None:
         columns = blend(moments.columns, column_squares, share)
     columns = jnp.maximum(columns, column_squares / LARGEST_RMS**2)
 
-    kept, past_share = _remember(moments, row_squares, column_squares, share, layout)
-    squares = float(layout.row_count) * ratio(column_squares, columns)
-    column_factor = spread_factor = lax.rsqrt(jnp.maximum(columns, SMALLEST))
-    if gradient.itemsize > 2:
-        # With a floor for each row, XLA takes this root in the update's own loop. A
-        # kernel in between would keep one more gradient in memory. In 16 bits the
-        # loop has no time to spare.
-        spread_factor = lax.rsqrt(jnp.maximum(columns, SMALLEST + 0 * row_factor))
-    direction = widen(gradient) * row_factor * spread_factor
-    return Scaling(direction, row_factor, column_factor, kept, squares, past_share)
+    energy = float(layout.row_count) * ratio(column_squares, columns)
+    column_factor = lax.rsqrt(jnp.maximum(columns, SMALLEST))
+    # NaN after an overflow. And if this factor were the one above, XLA would store
+    # the scaled gradient between the two passes.
+    rows += 0 * rows
+    for x in samples:
+        # If an array's update did not wait for its sample, XLA would copy the array.
+        rows = jnp.where(jnp.isnan(x), x.real.astype(rows.dtype), rows)
+    row_factor = lax.rsqrt(rows)
+    return Scaling(row_factor, column_factor, row_squares, column_squares, energy)
 
 
-def _remember(
-    moments: Moments,
-    row_squares: jax.Array,
-    column_squares: jax.Array,
-    share: jax.Array,
-    layout: Layout,
-) -> tuple[Moments, jax.Array]:
-    """The new moments, in which a spike counts little, and the past's share."""
-    now, past = lax.psum(totals(row_squares, moments.rows), layout.split)
+def remember(
+    rows: jax.Array, row_squares: jax.Array, share: jax.Array, layout: Layout
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The rows' new moments, the gradient's share in them, and what the past kept.
+
+    A spike counts little, whichever of the two it is.
+    """
+    now, past = lax.psum(totals(row_squares, rows), layout.split)
     now_share = _share_below_limit(now, past)
     # The past of the second gradient is one gradient, which may be the spike.
     past_share = jnp.where(share >= 0.5, _share_below_limit(past, now), 1)
-    rows = blend(past_share * moments.rows, now_share * row_squares, share)
-    if moments.columns is None:
-        return Moments(rows, None), past_share
-    columns = blend(moments.columns, column_squares, share * now_share)
-    return Moments(rows, columns), past_share
-
-
-def _divisor(mean_square: jax.Array) -> jax.Array:
-    """NaN after an overflow, and 1 where every value is 0 anyway."""
-    return jnp.where(mean_square == 0, 1, mean_square + 0 * mean_square)
+    rows = blend(past_share * rows, now_share * row_squares, share)
+    return rows, share * now_share, past_share
 
 
 def _share_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:

@@ -1,7 +1,5 @@
 """The arrays' initial sizes, and the unit that they set."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 
@@ -33,14 +31,17 @@ def initial_size(param: jax.Array, layout: Layout) -> jax.Array:
     return jnp.where(has_size, jnp.sqrt(jnp.where(has_size, square, 1)), 0)
 
 
+def vote(row_count: float | jax.Array, row_length: jax.Array) -> jax.Array:
+    """An array's weight in the typical size: its number of values, if a matrix."""
+    least = jnp.asarray(VECTOR_VOTE, row_length.dtype)
+    return row_count * jnp.where(row_length > 1, row_length, least)
+
+
 def typical_size(
-    sizes: jax.Array, layouts: Sequence[Layout], default: jax.typing.ArrayLike
+    sizes: jax.Array, votes: jax.Array, default: jax.typing.ArrayLike
 ) -> jax.Array:
-    """The geometric mean of the sizes that are not 0, by their numbers of values."""
-    votes = [
-        x.row_count * (x.row_length if x.row_axes else VECTOR_VOTE) for x in layouts
-    ]
-    weights = (sizes > 0) * jnp.array(votes, sizes.dtype)
+    """The weighted geometric mean of the sizes that are not 0."""
+    weights = (sizes > 0) * votes
     logarithms = jnp.log(jnp.where(sizes > 0, sizes, 1))
     mean = ratio((weights * logarithms).sum(), weights.sum())
     return jnp.where(weights.any(), jnp.exp(mean), default)

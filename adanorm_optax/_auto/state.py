@@ -70,7 +70,11 @@ def init_state(
     unit = smallest = zero + sizes.UNIT_OF_ZEROS
     if leaves:
         found = jnp.stack([leaf.scale for leaf in leaves])
-        unit = zero + sizes.typical_size(found, layouts, unit)
+        counts = jnp.array(
+            [(float(x.row_count), x.row_length) for x in layouts], found.dtype
+        )
+        votes = sizes.vote(*counts.T)
+        unit = zero + sizes.typical_size(found, votes, unit)
         # Nothing tells yet which arrays are constants, so the first step suits all.
         smallest = jnp.where(found > 0, found, unit).min()
     if whiten:
@@ -88,11 +92,17 @@ def init_state(
     return AutoAdaGradNormState(
         count=jnp.zeros_like(zero, jnp.int32),
         step=rule.step(zero, whiten),
-        estimate=Estimate.save(rule, has_origins=False),
+        estimate=Estimate.save(rule, has_origins=False, is_upgraded=False),
         # `optax.tree.map_params` needs a leaf in the place of an empty tuple.
         leaves=leaves or zero,
         average=wide_zeros(params) if has_momentum else None,
     )
+
+
+def always_has_momentum(layout: Layout, whiten: bool) -> bool:
+    """Whether an average costs little beside the array's other state."""
+    is_small = layout.row_count * layout.row_length <= SMALL_MATRIX
+    return not layout.row_axes or (whiten and is_small)
 
 
 def _init_leaf(
@@ -101,12 +111,9 @@ def _init_leaf(
     moments = scaling.zero_moments(param, layout)
     dtype = working_dtype(param)
     zeros = functools.partial(jnp.zeros_like, moments.rows, dtype)
-    is_vector = moments.columns is None
-    picks = None if is_vector else sampling.first_picks(layout, moments.rows)
-    is_small = whiten and layout.row_count * layout.row_length <= SMALL_MATRIX
-    average = (
-        wide_zeros(param) if (is_vector or is_small) and not has_momentum else None
-    )
+    picks = sampling.first_picks(layout, moments.rows) if layout.row_axes else None
+    keeps_average = always_has_momentum(layout, whiten) and not has_momentum
+    average = wide_zeros(param) if keeps_average else None
     scale = sizes.initial_size(param, layout)
     return LeafState(scale, moments, picks, zeros(), zeros(), zeros(), average)
 

@@ -54,6 +54,20 @@ class Evidence(NamedTuple):
     dissent: Any  # Positive if more than a few weights have stopped travelling.
 
 
+class Shared(NamedTuple):
+    """What is the same for all arrays in one step."""
+
+    count: jax.Array  # type: ignore[assignment]
+    rate: jax.Array
+    step_size: jax.Array  # The rate is in it.
+    unit_of_scales: jax.Array
+    moment_share: jax.Array
+    fading: jax.Array  # What the sums along the path keep.
+    momentum: jax.Array
+    bypass: jax.Array  # The share of the direction that skips momentum.
+    has_origins: jax.Array
+
+
 class StepRule(NamedTuple):
     """The scalars that all arrays share."""
 

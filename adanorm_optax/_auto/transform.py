@@ -8,9 +8,8 @@ import optax
 
 from adanorm_optax._auto import sizes
 from adanorm_optax._auto.estimate import Estimate
-from adanorm_optax._auto.leaf import Shared
 from adanorm_optax._auto.state import AutoAdaGradNormState, check_state, init_state
-from adanorm_optax._auto.step_rule import Evidence, path_fading
+from adanorm_optax._auto.step_rule import Evidence, Shared, path_fading
 from adanorm_optax._auto.tree import update_tree
 from adanorm_optax._core import checks, links, mesh
 
@@ -55,13 +54,12 @@ def descend_by_estimate(
             count=count,
             rate=rate,
             step_size=rate * step,
-            unit=rule.unit,
+            unit_of_scales=jnp.where(saved.scales_are_in_units(), 1, rule.unit),
             moment_share=rule.moment_share(count),
             fading=saved.to_sums() * path_fading(state.step, step),
             momentum=jnp.asarray(momentum if has_momentum else 0, dtype),
             bypass=rule.bypass(),
             has_origins=saved.has_origins(),
-            to_sizes=saved.to_sizes(),
         )
         updates, state, report = update_tree(
             updates, state, params, decays, shared, axes
@@ -69,16 +67,17 @@ def descend_by_estimate(
 
         # 6. Revise the step size.
         evidence = Evidence(*report.sums.T)
-        trained_sizes = jnp.where(evidence.energy > 0, report.sizes, 0)
-        unit = sizes.typical_size(trained_sizes, report.layouts, rule.unit)
-        rule = rule._replace(
-            unit=jnp.where(count < sizes.VOTING_STEPS, unit, rule.unit)
-        )
+        trained_sizes = jnp.where(evidence.energy > 0, report.size, 0)
+        unit = sizes.typical_size(trained_sizes, report.vote, rule.unit)
+        is_settled = (count >= sizes.VOTING_STEPS) | saved.scales_are_in_units()
+        rule = rule._replace(unit=jnp.where(is_settled, rule.unit, unit))
         rule = rule.revise(evidence, shared.fading, rate, count, params is not None)
         return updates, state._replace(
             count=optax.safe_increment(state.count),
             step=step,
-            estimate=Estimate.save(rule, has_origins=params is not None),
+            estimate=Estimate.save(
+                rule, params is not None, saved.scales_are_in_units()
+            ),
         )
 
     return optax.GradientTransformation(init, update)

@@ -58,7 +58,7 @@ def whiten(
 
     bases = sketch.left, sketch.right
     images = times(bases[0], left, right), times(bases[1], right, left)
-    energy = scaled.squares.sum(right.axes).reshape(sketch.trace.shape)[..., None]
+    energy = scaled.energy.sum(right.axes).reshape(sketch.trace.shape)[..., None]
     sizes = jnp.array([side.size for side in both], energy.dtype)
     sizes = jnp.expand_dims(sizes, range(1, sketch.values.ndim))
     past_trace = sketch.trace[..., None]

@@ -24,7 +24,7 @@ def sum_of_squares(
 ) -> jax.Array:
     """Σ|factor · x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
     plain = functools.partial(_plain_sum_of_squares, axes=axes)
-    if (x.dtype.itemsize != 2 and factor is None) or axes == () or x.size < _LARGE:
+    if x.dtype.itemsize != 2 or axes == () or x.size < _LARGE:
         return plain(x, factor)
     on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
     return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
@@ -44,7 +44,7 @@ def _plain_sum_of_squares(
 def _sum_of_squares_without_copy(
     x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...] | None
 ) -> jax.Array:
-    """Stops XLA's CPU backend from storing a widened or scaled copy of `x`."""
+    """Stops XLA's CPU backend from storing a widened copy of `x`."""
     # Otherwise this pass and the scaling pass share one stored copy.
     x, factor = lax.optimization_barrier((x, factor))
     summed = tuple(range(x.ndim)) if axes is None else axes

@@ -172,6 +172,27 @@ def test_a_batch_of_small_arrays_moves_as_its_members_do():
     assert_moved_alike([start, -start] * 33, many, [one, -one] * 33)
 
 
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("whiten", [False, True])
+def test_arrays_that_share_work_on_one_device_agree_with_the_reference(
+    whiten, monkeypatch
+):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    # Small pairs share every step. The last three have as many rows, and share one.
+    shapes = dict(enumerate([(), (5,), (3, 7)] * 2 + [(50, 70), (70, 30), (2, 70, 9)]))
+    params, drift = (list(random_tree(n, "float64", shapes).values()) for n in (0, 1))
+    optimizer = auto_adagrad_norm(weight_decay=0.1, whiten=whiten)
+    expected = reference.AutoAdaGradNorm(params, weight_decay=0.1, whiten=whiten)
+    state, update = optimizer.init(params), jax.jit(optimizer.update)
+    rng = np.random.default_rng(2)
+    for _ in range(40):
+        gradient = [g + rng.normal(0, 0.3, g.shape) for g in drift]
+        updates, state = update(gradient, state, params)
+        assert_close(updates, expected.update(gradient, params, 1.0)[0], 1e-6)
+        params = optax.apply_updates(params, updates)
+    assert expected.distance > 0.01 * expected.unit
+
+
 @pytest.mark.parametrize("passes_params", [True, False])
 def test_a_run_saved_in_format_1_carries_on(passes_params):
     """The file has 300 steps on this noisy bowl, and the next 100 step sizes."""

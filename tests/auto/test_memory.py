@@ -26,3 +26,18 @@ def test_a_training_step_needs_little_more_than_the_weights(whiten, most):
     memory = compiled.memory_analysis()
     total = memory.argument_size_in_bytes + memory.temp_size_in_bytes
     assert total <= most * 24 * 4 * layer.size
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
+@pytest.mark.parametrize("passes_params", [True, False])
+def test_no_scaled_copy_of_a_gradient_is_stored(passes_params):
+    def step(params, state, gradient):
+        seen = params if passes_params else None
+        updates, state = optimizer.update(gradient, state, seen)
+        return params + updates, state
+
+    optimizer = auto_adagrad_norm()
+    matrix = jax.ShapeDtypeStruct((2048, 512), jnp.float32)
+    arguments = matrix, jax.eval_shape(optimizer.init, matrix), matrix
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 0.1 * 4 * matrix.size
