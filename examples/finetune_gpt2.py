@@ -5,6 +5,8 @@ The first run downloads the model (350 MB) from Hugging Face.
 
 import argparse
 import codecs
+import contextlib
+import ctypes
 import functools
 import re
 import sys
@@ -156,7 +158,7 @@ def held_out_loss(params: Any, windows: np.ndarray) -> float:
     return np.mean([evaluate(params, (w[None, :-1], w[None, 1:])) for w in windows])
 
 
-def train(params: Any, windows: np.ndarray, args: argparse.Namespace) -> Any:
+def make_optimizer(args: argparse.Namespace) -> optax.GradientTransformation:
     warm_up = args.steps // 10
     schedule = optax.join_schedules(
         [
@@ -173,6 +175,14 @@ def train(params: Any, windows: np.ndarray, args: argparse.Namespace) -> Any:
             optimizer, adanorm_optax.round_stochastically(args.seed)
         )
 
+    return optimizer
+
+
+def compile_training(windows: np.ndarray, args: argparse.Namespace) -> tuple[Any, Any]:
+    """`init` and the step, made before the weights take up any memory."""
+    optimizer, batch = make_optimizer(args), windows[[0] * args.batch_size]
+    dtype = "bfloat16" if args.bfloat16 else "float32"
+
     # One donated step, and no clipping, so that XLA can update each array in place
     # as soon as its gradient exists.
     @functools.partial(jax.jit, donate_argnums=(0, 1))
@@ -182,7 +192,28 @@ def train(params: Any, windows: np.ndarray, args: argparse.Namespace) -> Any:
         updates, state = optimizer.update(gradients, state, params)
         return optax.apply_updates(params, updates), state, loss
 
-    state, rng = jax.jit(optimizer.init)(params), np.random.default_rng(args.seed)
+    model = GPT2().init
+    params = jax.eval_shape(
+        lambda: optax.tree.cast(model(jax.random.key(0), batch[:, 1:]), dtype)
+    )
+    init = jax.jit(optimizer.init).lower(params).compile()
+    compiled = step.lower(
+        params, jax.eval_shape(optimizer.init, params), batch
+    ).compile()
+    if plan := compiled.memory_analysis():
+        size = plan.argument_size_in_bytes + plan.temp_size_in_bytes
+        print(f"Weights, state and temporaries: {size / 1e9:.2f} GB")
+    # Linux's allocator would keep the hundreds of megabytes that compiling freed.
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    return init, compiled
+
+
+def train(
+    params: Any, windows: np.ndarray, args: argparse.Namespace, compiled: Any = None
+) -> Any:
+    init, step = compiled or compile_training(windows, args)
+    state, rng = init(params), np.random.default_rng(args.seed)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
     print(f"Optimizer state: {size / 1e6:.1f} MB")
     for _ in (progress := trange(args.steps, desc="training")):
@@ -244,9 +275,10 @@ def main() -> None:
     except ValueError as error:
         parser.error(f"cannot train on the text: {error}")
 
+    compiled = compile_training(training, args)
     params = load_pretrained("bfloat16" if args.bfloat16 else "float32")
     print(f"Held-out loss before: {held_out_loss(params, held_out):.3f}")
-    params = train(params, training, args)
+    params = train(params, training, args, compiled)
     print(f"Held-out loss after: {held_out_loss(params, held_out):.3f}")
     print(f"Peak memory: {peak_memory()}")
     if args.save:
