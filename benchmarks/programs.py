@@ -42,7 +42,9 @@ def numpyro_svi(optimizer: Any) -> jax.Array:
 def dynamax_fit_sgd(optimizer: Any) -> jax.Array:
     """The perplexity of a hidden Markov model. This loop passes no `params`."""
     emissions, model = jnp.asarray(load_iris().data), GaussianHMM(3, 4)
-    params, properties = model.initialize(jax.random.key(0))
+    params, properties = model.initialize(
+        jax.random.key(0), method="kmeans", emissions=emissions
+    )
     params, _ = model.fit_sgd(
         params, properties, emissions, optimizer=optimizer, num_epochs=2000
     )
