@@ -1,6 +1,7 @@
 """Sums of squares, with the workarounds that XLA's CPU backend needs."""
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -52,8 +53,24 @@ def _sum_of_squares_without_copy(
     is_slow = x.dtype == jnp.float16 or (x.itemsize == 2 and is_scaled_downwards)
     if not is_slow or any(jax.typeof(x).sharding.spec):
         return _plain_sum_of_squares(x, factor, axes)
-    sums = _sum_in_blocks(x, factor, summed)
+    sums = _sum_in_blocks(*_merge_axes(x, factor, summed))
     return sums.reshape(() if axes is None else reduced_shape(x.shape, axes))
+
+
+def _merge_axes(
+    x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...]
+) -> tuple[jax.Array, jax.Array | None, tuple[int, ...]]:
+    """Joins neighbours that are both summed or both kept, so that loops vectorise."""
+    # `jit` may know a mesh that the types do not show. Merging would gather.
+    if jax.device_count() > 1:
+        return x, factor, axes
+    groups = itertools.groupby(range(x.ndim), lambda axis: axis in axes)
+    runs = [list(run) for _, run in groups]
+    x, factor = jax.tree.map(
+        lambda y: y.reshape([math.prod(y.shape[a] for a in run) for run in runs]),
+        (x, factor),
+    )
+    return x, factor, tuple(a for a, run in enumerate(runs) if run[0] in axes)
 
 
 def _sum_in_blocks(
