@@ -23,6 +23,16 @@ from benchmarks import report
 
 Shapes = list[tuple[int, ...]]
 
+
+def state_alone(optimizer: Any) -> optax.GradientTransformation:
+    """The least that this state's layout costs: add 1 to each array of it."""
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        return updates, jax.tree.map(lambda x: x + 1, state)
+
+    return optax.GradientTransformation(optimizer.init, update)
+
+
 EPSILON = 1e-4  # Optax refuses its own defaults in float16.
 OPTIMIZERS = {
     "sgd": optax.sgd(1e-3),
@@ -33,6 +43,8 @@ OPTIMIZERS = {
     "auto": auto_adagrad_norm(),
     "auto-momentum": auto_adagrad_norm(momentum=0.9),
     "whiten": auto_adagrad_norm(whiten=True),
+    "auto-state": state_alone(auto_adagrad_norm()),
+    "whiten-state": state_alone(auto_adagrad_norm(whiten=True)),
     "auto-rounded": optax.chain(auto_adagrad_norm(), round_stochastically()),
     "adam-rounded": optax.chain(optax.adam(1e-3, eps=EPSILON), round_stochastically()),
     "muon": optax.contrib.muon(1e-3, eps=EPSILON),
@@ -58,8 +70,9 @@ TREES: dict[str, Shapes] = {
     "large_x10": transformer(layers=60, words=122880),
 }
 ROUNDED = ["auto-rounded", "adam-rounded"]
-WIDE = [name for name in OPTIMIZERS if name not in ROUNDED]
-NARROW = [name for name in OPTIMIZERS if name != "muon"]
+STATES = ["auto-state", "whiten-state"]
+WIDE = [name for name in OPTIMIZERS if name not in ROUNDED + STATES]
+NARROW = [name for name in OPTIMIZERS if name not in ["muon", *STATES]]
 COMPILED = ["sgd", "global", "auto", "auto-momentum", "whiten", "adam"]
 # Tree, dtype and the optimizers to run; the peers' state would not fit at x10.
 CASES = [
@@ -68,7 +81,7 @@ CASES = [
     ("large", "float16", NARROW),
     ("kernels", "float16", ["sgd", "row", "auto"]),
     ("mlp", "float32", WIDE),
-    ("many", "float32", COMPILED),
+    ("many", "float32", COMPILED + STATES),
     ("varied", "float32", COMPILED),
     ("large_x10", "float32", ["sgd", "global"]),
 ]

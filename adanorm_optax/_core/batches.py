@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from adanorm_optax._core.precision import widen
 
 SMALL = 1024
 _BATCH = 64
+_GROUP = math.isqrt(_BATCH)
 
 
 def is_on_mesh(x: jax.Array) -> bool:
@@ -85,6 +87,11 @@ def _join(arrays: Sequence[jax.Array]) -> jax.Array:
 
 def _unstack(stacked: jax.Array) -> Sequence[jax.Array]:
     count, *shape = stacked.shape
+    if count > _BATCH // 2:
+        # XLA compiles a kernel for each offset, and two rounds of cuts need fewer.
+        cuts = list(range(_GROUP, count, _GROUP))
+        groups = jnp.split(lax.optimization_barrier(stacked), cuts)
+        return [array for group in groups for array in _unstack(group)]
     if _needs_new_axis(shape):
         return jnp.unstack(lax.optimization_barrier(stacked))
     joined = stacked.reshape(count * shape[0], *shape[1:])
