@@ -20,7 +20,7 @@ from adanorm_optax._core.precision import (
     widen,
 )
 from adanorm_optax._core.rows import axes_within_row, reduced_shape, reduced_zeros
-from adanorm_optax._core.squares import sum_of_squares
+from adanorm_optax._core.squares import keep_narrow, sum_of_squares
 from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
 
 Granularity = Literal["global", "leaf", "row", "coordinate"]
@@ -67,6 +67,8 @@ class Groups:
         self._gradient_structure: Any
         self._sum_structure: Any
         self._gradients, self._gradient_structure = jax.tree.flatten(updates)
+        if granularity != "coordinate":
+            self._gradients = [keep_narrow(g) for g in self._gradients]
         self._sums, self._sum_structure = jax.tree.flatten(sums)
         self._slots = self._match(updates, params, sums)
 

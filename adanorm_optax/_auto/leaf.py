@@ -15,6 +15,7 @@ from adanorm_optax._auto.sketch import Sketch
 from adanorm_optax._auto.state import LeafState, always_has_momentum
 from adanorm_optax._auto.step_rule import Shared
 from adanorm_optax._core.precision import blend, widen
+from adanorm_optax._core.squares import keep_narrow
 
 # Small arrays get momentum even when the model does not.
 SMALL_MOMENTUM = 0.8
@@ -58,6 +59,7 @@ def update_leaf(job: Job, shared: Shared) -> tuple[Leaf, record.Report]:
 def move(job: Job, shared: Shared) -> Moved:
     """Steps 1 to 4, which are all that reads the whole gradient."""
     (gradient, state, average, sketch), param, decay, layout = job
+    gradient = keep_narrow(gradient)
     shared, decay = optax.tree.cast((shared, decay), state.scale.dtype)
     sample = functools.partial(sampling.sample, picks=state.picks, layout=layout)
     weight, sampled_average = samples = jax.tree.map(sample, (param, average))

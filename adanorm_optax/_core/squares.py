@@ -31,6 +31,19 @@ def sum_of_squares(
     return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
 
 
+def keep_narrow(gradient: jax.Array) -> jax.Array:
+    """Marks a gradient that is read twice, so that it is stored in its own dtype.
+
+    XLA's CPU backend computes 16-bit values in float32, such as the sum of a tied
+    weight's gradients, and would store that result beside the rounded one.
+    """
+    if gradient.dtype.itemsize != 2 or gradient.size < _LARGE:
+        return gradient
+    return lax.platform_dependent(
+        gradient, cpu=lax.optimization_barrier, default=lambda x: x
+    )
+
+
 def _times(x: jax.Array, factor: jax.Array | None) -> jax.Array:
     return x if factor is None else widen(x) * factor
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import GRANULARITIES, assert_close, first_step, make_step, stack
 
-from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
+from adanorm_optax import adagrad_norm, auto_adagrad_norm, scale_by_adagrad_norm
 
 each_granularity = pytest.mark.parametrize("granularity", GRANULARITIES)
 
@@ -109,3 +109,17 @@ def test_no_copy_of_the_gradient_is_made(granularity, dtype):
     ).compile()
     gradient_bytes = sum(p.size * p.dtype.itemsize for p in params)
     assert compiled.memory_analysis().temp_size_in_bytes <= 0.02 * gradient_bytes
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
+@pytest.mark.parametrize("name", ["global", "leaf", "row", "auto"])
+def test_the_gradient_of_tied_weights_is_not_stored_in_float32(name):
+    def step(param, state, first_use, second_use):
+        return make_step(optimizer)(param, state, first_use + second_use)
+
+    is_auto = name == "auto"
+    optimizer = auto_adagrad_norm() if is_auto else adagrad_norm(granularity=name)
+    matrix = jax.ShapeDtypeStruct((2048, 512), jnp.bfloat16)
+    arguments = matrix, jax.eval_shape(optimizer.init, matrix), matrix, matrix
+    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1.2 * 2 * matrix.size
