@@ -1,5 +1,6 @@
 """Every configuration, saved and restored."""
 
+import functools
 import inspect
 import pickle
 from pathlib import Path
@@ -12,6 +13,7 @@ import orbax.checkpoint as ocp
 import pytest
 from configurations import CONFIGURATIONS, warmed_up
 from flax import serialization
+from released_runs import RUNS, descend, start
 from support import assert_close, random_gradients, random_tree, run
 
 from adanorm_optax import auto_adagrad_norm, round_stochastically, step_size
@@ -35,11 +37,11 @@ def test_a_resumed_run_is_bit_identical(optimizer, round_trip, tmp_path):
     def mixed(tree):
         return {**tree, "stack": tree["stack"].astype(jnp.bfloat16)}
 
-    start, gradients = mixed(random_tree(0)), list(map(mixed, random_gradients(6)))
-    halfway = run(optimizer, start, gradients[:3])
-    params, state = round_trip(halfway, (start, optimizer.init(start)), tmp_path)
+    first, gradients = mixed(random_tree(0)), list(map(mixed, random_gradients(6)))
+    halfway = run(optimizer, first, gradients[:3])
+    params, state = round_trip(halfway, (first, optimizer.init(first)), tmp_path)
     resumed = run(optimizer, params, gradients[3:], state)
-    chex.assert_trees_all_equal(resumed, run(optimizer, start, gradients), strict=True)
+    chex.assert_trees_all_equal(resumed, run(optimizer, first, gradients), strict=True)
 
 
 def released_states(kind):
@@ -77,11 +79,11 @@ def test_a_released_state_opens_from_every_format(released, kind):
 def test_a_released_state_carries_on(released, name):
     factory, state = CONFIGURATIONS[name], released[name]
     optimizer = inspect.unwrap(factory.func)(**factory.keywords)
-    start, gradients = random_tree(0), random_gradients(5)
-    params, fresh = run(optimizer, start, gradients[:3])
+    first, gradients = random_tree(0), random_gradients(5)
+    params, fresh = run(optimizer, first, gradients[:3])
     chex.assert_trees_all_equal_shapes_and_dtypes(state, fresh)
     resumed, after = run(optimizer, params, gradients[3:4], state)
-    expected, _ = run(optimizer, start, gradients[:4])
+    expected, _ = run(optimizer, first, gradients[:4])
     if factory.func is warmed_up:  # The rule has changed, but the step carries on.
         assert step_size(after) == pytest.approx(5 * state.estimate.distance)
     else:
@@ -91,11 +93,44 @@ def test_a_released_state_carries_on(released, name):
 def test_a_state_of_format_2_opens():
     """The file has three steps of this chain, and the update that came next."""
     optimizer = optax.chain(auto_adagrad_norm(whiten=True), round_stochastically())
-    start, gradients = random_tree(0), random_gradients(4)
-    like = {"params": start, "state": optimizer.init(start), "updates": start}
+    first, gradients = random_tree(0), random_gradients(4)
+    like = {"params": first, "state": optimizer.init(first), "updates": first}
     saved = serialization.from_bytes(like, (SAVED / "runs/whiten.msgpack").read_bytes())
     chex.assert_trees_all_equal_shapes_and_dtypes(saved, like)
     updates, _ = jax.jit(optimizer.update)(
         gradients[3], saved["state"], saved["params"]
     )
     assert_close(updates, saved["updates"], 1e-3)
+
+
+@functools.cache
+def released_run(name):
+    run, params = RUNS[name], start(RUNS[name].dtype)
+    state = jax.eval_shape(run.optimizer.init, params)
+    data = (SAVED / f"format-2/{name}.msgpack").read_bytes()
+    like = {"params": params, "state": state, "sizes": None, "updates": params}
+    saved = serialization.from_bytes(like, data)
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved["state"], state)
+    stored = serialization.msgpack_restore(data)["state"]
+    assert len(jax.tree.leaves(state)) == len(jax.tree.leaves(stored))
+    return saved
+
+
+@pytest.mark.parametrize("kind", ["pickle", "orbax"])
+def test_a_released_run_opens_from_every_format(kind):
+    expected = {name: released_run(name)["state"] for name in RUNS}
+    if kind == "pickle":
+        states = pickle.loads((SAVED / "format-2/all.pickle").read_bytes())
+    else:
+        with ocp.StandardCheckpointer() as checkpointer:
+            target = jax.tree.map(jnp.zeros_like, expected)
+            states = checkpointer.restore(SAVED / "format-2/all.orbax", target)
+    chex.assert_trees_all_equal(jax.device_get(states), expected, strict=True)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_released_run_carries_on(name):
+    run, saved = RUNS[name], released_run(name)
+    _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
+    assert_close(jax.tree.leaves(sizes), jax.tree.leaves(saved["sizes"]), 1e-2)
+    assert_close(jax.tree.map(lambda u: u[0], updates), saved["updates"], 1e-2)

@@ -1,0 +1,81 @@
+"""The runs whose states commit 831b079 wrote to `contract/saved_states/format-2`.
+
+Each file holds the weights and the state after `steps` updates on a noisy bowl, the
+next update and the next 20 step sizes. So nothing here may change.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from support import random_tree
+
+from adanorm_optax import (
+    adagrad_norm,
+    auto_adagrad_norm,
+    round_stochastically,
+    step_size,
+)
+
+# "wide" is too large for whitening's own momentum.
+SHAPES = {"bias": (4,), "scale": (), "stack": (2, 4, 6), "wide": (36, 60)}
+DECAY = optax.linear_schedule(1.0, 0.0, 600)
+MASK = {name: len(shape) > 1 for name, shape in SHAPES.items()}
+
+
+class Run(NamedTuple):
+    optimizer: optax.GradientTransformation
+    steps: int = 300
+    passes_params: bool = True
+    dtype: str = "float32"
+
+
+RUNS = {
+    "auto": Run(auto_adagrad_norm(DECAY)),
+    "auto-unused": Run(auto_adagrad_norm(DECAY), steps=0),
+    "auto-early": Run(auto_adagrad_norm(DECAY), steps=4),
+    "auto-constant": Run(auto_adagrad_norm()),
+    "auto-no-params": Run(auto_adagrad_norm(DECAY), passes_params=False),
+    "auto-extras": Run(
+        auto_adagrad_norm(DECAY, momentum=0.9, weight_decay=DECAY, mask=MASK)
+    ),
+    "auto-rounded": Run(
+        optax.chain(auto_adagrad_norm(DECAY), round_stochastically()), dtype="bfloat16"
+    ),
+    "whiten": Run(auto_adagrad_norm(DECAY, whiten=True)),
+    "whiten-extras": Run(
+        auto_adagrad_norm(momentum=0.9, weight_decay=0.1, whiten=True)
+    ),
+    "leaf-schedules": Run(
+        adagrad_norm(
+            DECAY, granularity="leaf", momentum=0.9, weight_decay=DECAY, mask=MASK
+        )
+    ),
+}
+
+
+def start(dtype):
+    return optax.tree.scale(0.25, random_tree(0, dtype, SHAPES))
+
+
+def descend(run, params, state, first, count):
+    """The weights and state after `count` steps, and each step's size and updates."""
+    target, rng = random_tree(1, shapes=SHAPES), np.random.default_rng(first)
+    noise = {
+        name: jnp.float32(rng.normal(size=(count, *shape)))
+        for name, shape in SHAPES.items()
+    }
+
+    def body(carry, noise):
+        params, state = carry
+        gradients = jax.tree.map(
+            lambda p, t, n: (p - t / 4 + n).astype(p.dtype), params, target, noise
+        )
+        seen = params if run.passes_params else None
+        updates, state = run.optimizer.update(gradients, state, seen)
+        carry = optax.apply_updates(params, updates), state
+        return carry, (step_size(state), updates)
+
+    return jax.lax.scan(body, (params, state), noise)
