@@ -14,6 +14,8 @@ from adanorm_optax._core.precision import is_inexact
 
 # 2³² over the golden ratio, and the multipliers of Appleby's MurmurHash3.
 _SCATTER, _FIRST, _SECOND = map(np.uint32, [0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35])
+# A raw key shows its generator by its shape alone.
+_GENERATORS = {(2,): "threefry2x32", (4,): "rbg"}
 
 
 class RoundStochasticallyState(NamedTuple):
@@ -48,8 +50,7 @@ def round_stochastically(
 
     def init(params: optax.Params) -> RoundStochasticallyState:
         del params
-        typed = jax.random.key(key) if _is_seed(key) else jnp.asarray(key)
-        seed = jax.random.bits(typed, dtype=jnp.uint32)
+        seed = jax.random.bits(_as_typed_key(key), dtype=jnp.uint32)
         return RoundStochasticallyState(seed, jnp.zeros_like(seed))
 
     def update(
@@ -82,6 +83,7 @@ def round_stochastically(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@jax.custom_jvp
 @jax.jit
 def _round(update: jax.Array, param: jax.Array, salt: jax.Array) -> jax.Array:
     kind = jnp.finfo(param.dtype)
@@ -105,6 +107,13 @@ def _round(update: jax.Array, param: jax.Array, salt: jax.Array) -> jax.Array:
         is_safe &= jnp.abs(change) <= jnp.abs(weight)
     wider = update.dtype if is_as_narrow or update.itemsize > 2 else jnp.float32
     return jnp.where(is_safe, chosen - weight, change).astype(wider)
+
+
+@_round.defjvp
+def _round_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """The derivative of the mean, which is the update itself."""
+    rounded = _round(*primals)
+    return rounded, tangents[0].astype(rounded.dtype)
 
 
 def _positions(shape: tuple[int, ...]) -> jax.Array:
@@ -136,12 +145,20 @@ def _is_seed(key: Any) -> bool:
     return is_integer and jnp.ndim(key) == 0
 
 
+def _as_typed_key(key: Any) -> jax.Array:
+    if _is_seed(key):
+        return jax.random.key(key)
+    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    return jax.random.wrap_key_data(key, impl=_GENERATORS[key.shape])
+
+
 def _check_key(key: Any) -> None:
     is_array = isinstance(key, jax.Array | np.ndarray)
     if is_array and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         is_valid = key.shape == ()
     else:
-        is_raw_key = is_array and key.dtype == jnp.uint32 and key.shape in [(2,), (4,)]
+        is_raw_key = is_array and key.dtype == jnp.uint32 and key.shape in _GENERATORS
         is_valid = is_raw_key or _is_seed(key)
     if not is_valid:
         raise ValueError(

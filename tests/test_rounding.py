@@ -127,6 +127,25 @@ def test_moves_the_weights_of_an_nnx_optimizer():
     assert model.kernel[...].astype("float32").mean() == pytest.approx(0.999, abs=1e-4)
 
 
+@each_dtype
+@pytest.mark.parametrize("wide", [False, True], ids=["narrow", "wide"])
+def test_has_the_derivatives_of_a_cast(dtype, wide):
+    def total(params, updates):
+        return run(round_stochastically(), params, [updates])[0].sum(dtype="float32")
+
+    params = jnp.linspace(1, 2, 8, dtype=dtype)
+    updates = jnp.full(8, 1e-4, "float32" if wide else dtype)
+    for derivative in jax.grad(total, (0, 1))(params, updates):
+        assert derivative.tolist() == [1] * 8
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_a_raw_key_of_any_generator_is_its_typed_key(impl):
+    raw, typed = (make(5, impl=impl) for make in (jax.random.PRNGKey, jax.random.key))
+    seeds = {round_stochastically(k).init(None).seed.item() for k in (raw, typed)}
+    assert seeds == {jax.random.bits(typed, dtype="uint32").item()}
+
+
 @pytest.mark.parametrize("key", [0.5, None, True, jnp.zeros(3, "uint32")], ids=str)
 def test_a_bad_key_is_named(key):
     with pytest.raises(ValueError, match="`key` is"):

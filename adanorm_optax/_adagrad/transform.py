@@ -91,6 +91,7 @@ def divide_by_b(
 
 def _check_state(state: Any, granularity: Granularity) -> None:
     checks.check_state_type(state, ScaleByAdaGradNormState)
+    checks.check_not_narrowed(state, "state")
     if (state.compensation is None) != (granularity == "coordinate"):
         raise ValueError(
             f"`state` was not made for granularity={granularity!r}. "

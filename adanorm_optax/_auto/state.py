@@ -155,6 +155,7 @@ def checked_layout(
 
 def check_state(state: Any, updates: Any, has_momentum: bool, whiten: bool) -> None:
     checks.check_state_type(state, AutoAdaGradNormState)
+    checks.check_not_narrowed(state.estimate, "state.estimate")
     if jax.tree.leaves(updates) and (state.average is not None) != has_momentum:
         raise ValueError(
             f"`state` was made {'without' if has_momentum else 'with'} `momentum`, "

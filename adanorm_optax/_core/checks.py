@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adanorm_optax._core.precision import (
-    widen,
-)
+from adanorm_optax._core.precision import is_inexact, widen
 
 STATE_REMEDY = (
     "Pass the state that `init` returned for these parameters and options. "
@@ -131,6 +129,17 @@ def check_state_type(state: Any, expected: type, name: str = "state") -> None:
             f"`{name}` is of type {type(state).__name__}, not {expected.__name__}: "
             f"it belongs to another optimizer or to other options. {STATE_REMEDY}"
         )
+
+
+def check_not_narrowed(tree: Any, name: str) -> None:
+    """Raises if sums have been cast to 16 bits, in which they would stop growing."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if is_inexact(leaf) and (dtype := jnp.result_type(leaf)).itemsize < 4:
+            raise ValueError(
+                f"{describe(path, name)} is {dtype}, which is too coarse for the "
+                "optimizer's sums. Leave the state out of any cast to 16 bits, or undo "
+                "it with `optax.tree.cast_like(state, optimizer.init(params))`."
+            )
 
 
 def is_numeric(leaf: Any) -> bool:

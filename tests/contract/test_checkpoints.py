@@ -134,3 +134,18 @@ def test_a_released_run_carries_on(name):
     _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
     assert_close(jax.tree.leaves(sizes), jax.tree.leaves(saved["sizes"]), 1e-2)
     assert_close(jax.tree.map(lambda u: u[0], updates), saved["updates"], 1e-2)
+
+
+@pytest.mark.vital
+def test_a_state_that_was_cast_to_16_bits_is_refused(optimizer):
+    params = random_tree(0)
+    state = jax.eval_shape(optimizer.init, params)
+
+    def update(state):
+        narrow = jax.tree.map(
+            lambda x: x.astype("bfloat16") if x.dtype == "float32" else x, state
+        )
+        return optimizer.update(params, narrow, params)
+
+    with pytest.raises(ValueError, match=r"`state.*is bfloat16.*cast_like"):
+        jax.eval_shape(update, state)

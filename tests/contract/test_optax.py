@@ -104,3 +104,17 @@ def test_map_params_visits_only_arrays_shaped_like_parameters(factory, optimizer
     options = factory.keywords
     copies = ("momentum" in options) + (options.get("granularity") == "coordinate")
     assert visited == [True] * copies * len(PARAMS)
+
+
+@pytest.mark.vital
+def test_map_params_gives_a_spec_for_every_array_of_the_state(optimizer):
+    """The way that docs/sharding.md shows."""
+    state = jax.eval_shape(optimizer.init, PARAMS)
+    specs = optax.tree.map_params(
+        optimizer,
+        lambda _, spec: spec,
+        state,
+        jax.tree.map(lambda _: jax.P("x"), PARAMS),
+        transform_non_params=lambda part: jax.tree.map(lambda _: jax.P(), part),
+    )
+    assert jax.tree.structure(specs) == jax.tree.structure(state)
