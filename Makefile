@@ -5,13 +5,25 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 
-.PHONY: example test test-oldest test-wheel lint environments
+.PHONY: example test test-full test-nudged test-constants test-oldest test-wheel lint environments
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/mnist.py $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+# With the long loops, the slow programs and the whole contract matrix.
+test-full: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --full $(ARGS)
+
+# Each test of a training run, from 20 starts that differ by a rounding error.
+test-nudged: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --full --nudges=20 $(ARGS)
+
+# A change of 1% to any constant of the optimizers must fail a test.
+test-constants: $(VENV)/.dev
+	$(BIN)/python tests/mutate.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

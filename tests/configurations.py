@@ -34,5 +34,5 @@ CONFIGURATIONS = {
     "auto-extras": partial(warmed_up, learning_rate=0.5, **EXTRAS),
     "whiten": partial(warmed_up, learning_rate=0.5, whiten=True),
 }
-# These are slow to compile, or are covered by the same with extras.
-SAMPLED = ["global", "row", "auto", "whiten"]
+# Without `--full`, the others run only the tests that are marked `vital`.
+THOROUGH = ["global-extras", "row", "auto-extras"]

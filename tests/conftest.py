@@ -1,29 +1,44 @@
+import functools
+
 import jax
+import numpy as np
 import pytest
-from configurations import CONFIGURATIONS, SAMPLED
+from configurations import CONFIGURATIONS, THOROUGH
 from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_num_cpu_devices", 4)
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--full", action="store_true", help="run the whole contract matrix"
-    )
+    add = parser.addoption
+    add("--full", action="store_true", help="add slow tests and the contract matrix")
+    add("--nudges", type=int, help="run only training tests, from this many starts")
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__}"
+
+
+def pytest_generate_tests(metafunc):
+    count = metafunc.config.getoption("--nudges")
+    if count and "nudge" in metafunc.fixturenames:
+        metafunc.parametrize("nudge", range(count), indirect=True)
 
 
 def pytest_collection_modifyitems(config, items):
-    """Without `--full`, some configurations run only the tests marked `vital`."""
-    sampled = [] if config.getoption("--full") else [CONFIGURATIONS[n] for n in SAMPLED]
+    def is_quick(item):
+        if item.get_closest_marker("slow"):
+            return False
+        name = item.callspec.params.get("factory") if hasattr(item, "callspec") else None
+        return name in (None, *THOROUGH) or item.get_closest_marker("vital")
 
-    def is_spared(item):
-        options = item.callspec.params if hasattr(item, "callspec") else {}
-        return options.get("factory") in sampled and not item.get_closest_marker(
-            "vital"
-        )
+    def is_wanted(item):
+        if config.getoption("--nudges") and "nudge" not in item.fixturenames:
+            return False
+        return config.getoption("--full") or is_quick(item)
 
-    config.hook.pytest_deselected(items=list(filter(is_spared, items)))
-    items[:] = [item for item in items if not is_spared(item)]
+    config.hook.pytest_deselected(items=[i for i in items if not is_wanted(i)])
+    items[:] = filter(is_wanted, items)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -40,14 +55,40 @@ def x64():
         yield
 
 
-@pytest.fixture(params=CONFIGURATIONS.values(), ids=CONFIGURATIONS.keys())
-def factory(request):
-    # The contract suite runs hundreds of tiny programs, so compiling is its cost.
+@pytest.fixture
+def nudge(request):
+    """Moves each starting value by up to one spacing. The first start stays as is.
+
+    Every test whose verdict depends on a training run passes its start through this.
+    """
+    seed = getattr(request, "param", 0)
+    rng = np.random.default_rng(seed)
+
+    def move(x):
+        x = jax.numpy.asarray(x)
+        spacings = rng.integers(-1, 2, x.shape) * float(jax.numpy.finfo(x.dtype).eps)
+        return jax.numpy.asarray(np.asarray(x, float) * (1 + spacings), x.dtype)
+
+    return lambda tree: jax.tree.map(move, tree) if seed else tree
+
+
+@pytest.fixture
+def unoptimized():
+    """For tiny programs that run once, whose whole cost is compiling."""
     jax.config.update("jax_disable_most_optimizations", True)
-    yield request.param
+    yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(params=CONFIGURATIONS)
+def factory(request, unoptimized):
+    return CONFIGURATIONS[request.param]
 
 
 @pytest.fixture
 def optimizer(factory):
-    return factory()
+    return built(factory)
+
+
+# One object for all tests, so that `jit` finds what it has compiled for it.
+built = functools.cache(lambda factory: factory())

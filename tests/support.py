@@ -1,5 +1,7 @@
 """Seeded trees and a training loop."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +28,7 @@ def random_gradients(steps=3, dtype=jnp.float32, shapes=SHAPES):
     return [random_tree(seed, dtype, shapes) for seed in range(1, steps + 1)]
 
 
+@functools.cache  # So that `jit` compiles it once.
 def make_step(optimizer):
     def step(params, state, gradients):
         updates, state = optimizer.update(gradients, state, params)

@@ -56,8 +56,7 @@ def plot(runs: Runs) -> Figure:
     axes, last = figure.subplots(), load(PLOTTED).steps
     steps = np.arange(1, PARTS + 1) * last / PARTS
     curves = {name: runs.losses(plan.best_run(runs, PLOTTED, name)) for name in LINES}
-    height = -np.inf
-    for name in sorted(curves, key=lambda name: curves[name][-1]):
+    for place, name in enumerate(sorted(curves, key=lambda name: curves[name][-1])):
         (label, colour), losses = LINES[name], curves[name]
         tried = {
             run.rate
@@ -68,9 +67,17 @@ def plot(runs: Runs) -> Figure:
         axes.plot(
             steps, losses, color=colour, linewidth=3.5 if name == "whiten" else 1.8
         )
-        height = max(losses[-1] - 0.02, height + 0.085)  # Labels must not overlap.
-        text = f"{label}\n{tuning}, state {state_share(name):.0%} of the model"
-        axes.text(1.015 * last, height, text, color=colour, va="center", size=11)
+        # The curves end too close together for labels, so lines lead to them.
+        axes.annotate(
+            f"{label}\n{tuning}, state {state_share(name):.0%} of the weights",
+            (last, losses[-1]),
+            (1.07, 0.05 + 0.22 * place),
+            textcoords="axes fraction",
+            arrowprops={"arrowstyle": "-", "color": colour, "relpos": (0, 0.5)},
+            color=colour,
+            va="center",
+            size=11,
+        )
     axes.set(xlabel="step", ylabel="validation loss", ylim=(1.42, 2.2), xlim=(0, last))
     axes.set_title("A character transformer of width 256", loc="left")
     axes.spines[["top", "right"]].set_visible(False)
