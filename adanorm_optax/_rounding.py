@@ -1,6 +1,5 @@
 """Stochastic rounding for 16-bit weights."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax import lax
 
 from adanorm_optax._core import checks
 from adanorm_optax._core.precision import is_inexact
+from adanorm_optax._core.rows import positions
 
 # 2³² over the golden ratio, and the multipliers of Appleby's MurmurHash3.
 _SCATTER, _FIRST, _SECOND = map(np.uint32, [0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35])
@@ -99,7 +99,8 @@ def _round(update: jax.Array, param: jax.Array, salt: jax.Array) -> jax.Array:
     dropped = jnp.finfo(jnp.float32).nmant - kind.nmant
     bits = lax.bitcast_convert_type(exact + offset, jnp.uint32)
     # The salt makes each draw uniform, so one round to part the positions will do.
-    bits += _stir(_positions(param.shape) * _SCATTER + salt) >> (32 - dropped)
+    places = positions(param.shape, range(param.ndim))
+    bits += _stir(places * _SCATTER + salt) >> (32 - dropped)
     chosen = lax.bitcast_convert_type(bits >> dropped << dropped, jnp.float32) - offset
 
     is_safe = jnp.abs(exact) <= float(kind.max)  # False for NaN.
@@ -114,15 +115,6 @@ def _round_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """The derivative of the mean, which is the update itself."""
     rounded = _round(*primals)
     return rounded, tangents[0].astype(rounded.dtype)
-
-
-def _positions(shape: tuple[int, ...]) -> jax.Array:
-    """Each value's number, built by axis so that it shards as the array does."""
-    positions = jnp.zeros(shape, jnp.uint32)
-    for axis in range(len(shape)):
-        stride = np.uint32(math.prod(shape[axis + 1 :]) % 2**32)
-        positions += stride * lax.broadcasted_iota(jnp.uint32, shape, axis)
-    return positions
 
 
 def _stir(x: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
-from adanorm_optax._auto.state import AutoAdaGradNormState
+from adanorm_optax._auto.formats import AutoAdaGradNormState
 from adanorm_optax._core import checks, links
 from adanorm_optax._core.precision import (
     inverse_root,

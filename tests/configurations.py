@@ -15,7 +15,7 @@ def warmed_up(*arguments, **options):
 
     def init(params):
         state = optimizer.init(params)
-        estimate = state.estimate._replace(distance=state.estimate.unit / 2)
+        estimate = state.estimate._replace(distance=state.estimate.distance + 0.5)
         return state._replace(estimate=estimate)
 
     return optimizer._replace(init=init)

@@ -29,7 +29,9 @@ def pytest_collection_modifyitems(config, items):
     def is_quick(item):
         if item.get_closest_marker("slow"):
             return False
-        name = item.callspec.params.get("factory") if hasattr(item, "callspec") else None
+        name = (
+            item.callspec.params.get("factory") if hasattr(item, "callspec") else None
+        )
         return name in (None, *THOROUGH) or item.get_closest_marker("vital")
 
     def is_wanted(item):

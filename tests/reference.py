@@ -1,5 +1,8 @@
 """The algorithms in plain float64 NumPy, sharing no code with the package."""
 
+import copy
+from types import SimpleNamespace
+
 import ml_dtypes
 import numpy as np
 
@@ -59,155 +62,167 @@ def from_rows(rows, shape):
     return np.moveaxis(moved, 0, axis).reshape(shape)
 
 
-def sampled(rows):
-    count, length = rows.shape
-    return np.array(
-        [rows[i, i * 2654435769 % 2**32 // 256 % length] for i in range(count)]
-    )
+def is_stack(shape):
+    return len(shape) == 3 and np.argmax(shape) > 0 and shape[0] * shape[1] != shape[2]
 
 
-class Whitener:
-    """The two-sided sketch of one matrix, by explicit projectors and QR."""
+def unpack(state, params):
+    """A saved state of format 3 as plain matrices, vectors and numbers."""
 
-    def __init__(self, shape):
-        rank = min(15, min(shape) // 2)
-        waves = [
-            np.cos(np.pi / n * np.outer(np.arange(n) + 0.5, range(rank))) for n in shape
-        ]
-        self.bases = [w / np.linalg.norm(w, axis=0) for w in waves]
-        self.values, self.trace = [np.zeros(rank)] * 2, 0.0
+    def unpack_array(leaf, param, average):
+        plain, sketch = leaf if hasattr(leaf, "sketch") else (leaf, None)
+        average = plain.average if average is None else average
+        names = ["rows", "origin", "gradient_sum", "last", "columns", "picks"]
+        vectors = plain.moments.rows, *plain[3:6], plain.moments.columns, plain.picks
+        array = {
+            name: double(x).ravel()
+            for name, x in zip(names, vectors, strict=True)
+            if x is not None
+        }
+        array["own"] = double(plain.scale)
+        if average is not None:
+            array["average"] = as_rows(double(average))
+        if sketch is not None:
+            count = param.shape[0] if is_stack(param.shape) else 1
+            rank = sketch.values.shape[-1]
+            array["left"] = double(sketch.left).reshape(count, -1, rank)
+            array["right"] = double(sketch.right).reshape(count, -1, rank)
+            array["values"] = double(sketch.values).reshape(2, count, rank)
+            array["trace"] = double(sketch.trace).reshape(count)
+            array["persistence"] = double(sketch.pinned)
+        return array
 
-    def __call__(self, x, t):
-        energy, share, shrinkers = np.linalg.norm(x) ** 2, max(0.05, 1 / (t + 2)), []
-        for side, matrix in enumerate((x, x.T)):
-            basis, values = self.bases[side], self.values[side]
-            size, rank = basis.shape
-            rest = max(self.trace - values.sum(), 1e-3 * self.trace) / (size - rank)
-            factors = np.clip((rest / values) ** 0.6, 0.1, 1) if t else 1
-            shrinkers.append(np.eye(size) - basis * (1 - factors) @ basis.conj().T)
-            shift, past = 2e-3 * share * energy, values if t else energy / size
-            stepped = share * matrix @ matrix.conj().T @ basis
-            q, r = np.linalg.qr(stepped + basis * ((1 - share) * past + shift))
-            self.bases[side], self.values[side] = q, np.abs(np.diag(r)) - shift
-        self.trace = (1 - share) * self.trace + share * energy if t else energy
-        # With one direction, nothing tells a matrix from one of rank one.
-        white = shrinkers[0] @ x @ shrinkers[1].T if rank > 1 else x
-        return white * np.sqrt(energy) / np.linalg.norm(white)
-
-
-class Array:
-    """One array's part in `auto_adagrad_norm`, as a matrix of rows."""
-
-    def __init__(self, param, momentum, whiten):
-        self.shape, weights = np.shape(param), as_rows(double(param))
-        self.length, self.size = (
-            weights.shape[1],
-            np.sqrt(np.mean(np.abs(weights) ** 2)),
-        )
-        self.vote = weights.size * (1 if self.length > 1 else 1e-6) * (self.size > 0)
-        is_small = self.length == 1 or (whiten and weights.size <= 2048)
-        self.momentum = max(momentum, 0.8 * is_small)
-        self.origin, self.whiteners = sampled(weights), []
-        if whiten and self.length > 1:
-            s = self.shape
-            is_stack = len(s) == 3 and np.argmax(s) > 0 and s[0] * s[1] != s[2]
-            parts = np.hsplit(weights, s[0] if is_stack else 1)
-            self.whiteners = [Whitener(part.shape) for part in parts]
-        self.rows = self.columns = self.average = self.gradient_sum = self.last = 0.0
-
-    def direction(self, g, share, t):
-        squares = np.mean(np.abs(g) ** 2, 1, keepdims=True)
-        u = g / np.sqrt((1 - share) * self.rows + share * squares)
-        column_squares = np.mean(np.abs(u) ** 2, 0)
-        columns = (1 - share) * self.columns + share * column_squares
-        u /= np.sqrt(
-            np.maximum(columns if self.length > 1 else 1, column_squares / 1.44)
-        )
-
-        excess = squares.sum() / np.sum(self.rows) if t else 1
-        counted, kept = min(1, 16 / excess), min(1, 16 * excess) if t == 1 else 1
-        self.rows = (1 - share) * kept * self.rows + share * counted * squares
-        self.columns = self.columns + share * counted * (column_squares - self.columns)
-        self.gradient_sum = np.sqrt(kept) * self.gradient_sum
-        if self.whiteners:
-            parts = np.hsplit(u, len(self.whiteners))
-            u = np.hstack([w(x, t) for w, x in zip(self.whiteners, parts, strict=True)])
-        return u
+    names = ["distance", "progress", "coherence", "damping", "peak"]
+    rule = dict(zip(names, map(double, state.estimate[1:]), strict=True))
+    averages = state.average or [None] * len(params)
+    arrays = list(map(unpack_array, state.leaves, params, averages))
+    return {"t": int(state.count), "step": double(state.step), **rule, "arrays": arrays}
 
 
-class AutoAdaGradNorm:
-    """It is given `params`, and no gradient value is 0, so no pick ever moves."""
+def normalise(a, g, share):
+    squares = np.mean(np.abs(g) ** 2, 1)
+    x = g / np.sqrt((1 - share) * a.rows + share * squares)[:, None]
+    column_squares, columns = np.mean(np.abs(x) ** 2, 0), 1
+    if g.shape[1] > 1:
+        columns = (1 - share) * a.columns + share * column_squares
+        limited = np.minimum(column_squares, 16 * np.maximum(a.columns, 1))
+        a.columns = (1 - share) * a.columns + share * limited
+    excess = squares.sum() / a.rows.sum() if a.rows.any() else 1
+    counted, kept = min(1, 16 / excess), min(1, 16 * excess) if share >= 0.5 else 1
+    a.rows = (1 - share) * kept * a.rows + share * counted * squares
+    return x / np.sqrt(np.maximum(columns, column_squares / 1.2**2))
 
-    def __init__(self, params, momentum=0.0, weight_decay=0.0, whiten=False):
-        self.arrays = [Array(p, momentum, whiten) for p in params]
-        self.precision = float(ml_dtypes.finfo(params[0].dtype).eps)
-        self.weight_decay = weight_decay
-        self.pace = (0.105, 1 / 6, 10) if whiten else (0.08**0.5, 1 / 2, 5)
-        sizes, votes = np.array([(a.size, a.vote) for a in self.arrays if a.vote]).T
-        self.unit = np.exp(np.average(np.log(sizes), weights=votes))
-        self.distance, self.damping = 1e-5 * sizes.min(), 1.0
-        self.t = self.progress = self.coherence = 0
-        self.rate = self.step = None
 
-    def update(self, gradients, params, rate):
-        """The updates, and the step size before the rate."""
-        t, u, (usual, power, longest) = self.t, self.unit, self.pace
-        near = min(self.distance, u)
-        midway = min(
-            usual * u * (near / u) ** power / np.sqrt(1 + t / 2000), longest * near
-        )
-        far = 2 * self.distance / np.sqrt(t + 25)
-        step = max(self.damping * midway, np.sqrt(self.damping) * far)
-        fading = 0.9995 * min((self.step / step) ** 2, 1.05) if t else 0
-        share = max(1 / (t + 1), 0.001 + 0.049 * self.coherence)
-        updates, sums = [], np.zeros(6)
-        for a, gradient, param in zip(self.arrays, gradients, params, strict=True):
-            scale, weights = max(a.size / u, 1), as_rows(double(param))
-            direction = a.direction(as_rows(double(gradient)), share, t)
-            a.average = a.momentum * a.average + (1 - a.momentum) * direction
-            ahead = 0.6 * (1 - self.coherence) ** 4 * (direction - a.average)
-            move = rate * step * scale * (a.average + ahead)
-            decay = rate * step * self.weight_decay * weights
-            updates.append(from_rows(-move - decay, a.shape))
+def whiten(a, x, t):
+    """By explicit projectors and QR, for each matrix of a stack."""
+    share, whitened = max(0.05, 1 / (t + 2)), []
+    for n, matrix in enumerate(np.hsplit(x, len(a.trace))):
+        energy, shrinkers = np.linalg.norm(matrix) ** 2, []
+        is_new, trace = a.trace[n] == 0, a.trace[n] or energy
+        for side, (bases, m) in enumerate([(a.left, matrix), (a.right, matrix.T)]):
+            size, rank = bases[n].shape
+            if is_new:
+                bases[n] = np.eye(rank)[np.arange(size) % rank] * np.sqrt(rank / size)
+                a.values[side, n] = energy / size
+            basis, values = bases[n].copy(), a.values[side, n].copy()
+            rest = max(trace - values.sum(), 2e-3 * trace) / (size - rank)
+            cuts = 1 - np.clip((rest / values) ** 0.6, 0.1, 1)
+            cuts *= 1 - max(a.persistence, 0) ** 2
+            shrinkers.append(np.eye(size) - basis * cuts @ basis.conj().T)
+            shift = 2e-3 * share * energy
+            stepped = share * m @ m.conj().T @ basis
+            q, r = np.linalg.qr(stepped + basis * ((1 - share) * values + shift))
+            bases[n] = q * np.sign(np.diag(r).real)
+            a.values[side, n] = np.abs(np.diag(r)) - shift
+        a.trace[n] = (1 - share) * trace + share * energy
+        white = shrinkers[0] @ matrix @ shrinkers[1].T
+        whitened.append(white * np.sqrt(energy) / np.linalg.norm(white))
+    return np.hstack(whitened)
 
-            w, now, move = sampled(weights), sampled(direction), sampled(move)
-            moved, spacing = a.origin - w, self.precision * np.abs(w)
-            lost = np.abs(move) < spacing / 2
-            a.origin = a.origin + move * (lost & (np.abs(moved) < 2 * spacing))
-            if self.precision > 1e-10:  # Such small moves show the state's precision.
-                a.origin = double(a.origin.astype(np.float32))
-            size = np.sqrt(a.rows[:, 0]) * (
-                lost | (np.abs(moved) > 3 * spacing) | (t == 0)
-            )
-            g = size * (now + self.weight_decay * w / scale)
-            a.gradient_sum = fading * a.gradient_sum + rate * g
-            terms = [
-                g.conj() * moved,
-                np.abs(g * moved),
-                scale * np.abs(a.gradient_sum),
-            ]
-            pairs = (now, a.last), (now, now), (a.last, a.last)
-            terms += [size * np.conj(x) * y for x, y in pairs]
-            sums += a.length * np.sum(terms, 1).real
-            a.last = now
-        self.revise(*sums, fading, rate)
-        self.t, self.rate, self.step = t + 1, rate, step
-        return updates, step
 
-    def revise(self, progress, reach, slope, agreement, energy, last, fading, rate):
-        cosine = agreement / np.sqrt(energy * last) if energy * last else 0.0
-        straightness = max(progress / reach, 0) if reach else 0.0
-        trust = max(
-            (1 - max(self.coherence, max(cosine, 0) ** 2)) ** 2, straightness**16
-        )
-        self.progress = fading * self.progress + rate * progress
-        self.distance = max(
-            self.distance, 1e-5 * self.unit, trust * self.progress / slope
-        )
-        self.coherence = 0.98 * self.coherence + 0.02 * cosine**2
-        change, most = 0.01 * (cosine + 0.5), self.damping
-        if rate == self.rate:
-            most *= 1 - 1 / (100 + self.t)
+def sizes_of(arrays, shapes):
+    usual = np.array([rows**-0.5 for rows, _ in shapes])
+    own, counts = np.array([a.own for a in arrays]), np.prod(shapes, 1)
+    votes = counts * (own > 0) if own.any() else counts
+    mean_own = np.prod(own ** (votes / votes.sum()))
+    sizes = np.maximum(own, np.clip(mean_own, usual / 4, usual))
+    return sizes, np.prod(sizes ** (votes / votes.sum()))
+
+
+def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0):
+    """One step from an unpacked state, which gives the updates and the next state.
+
+    No gradient value may be 0, so that no pick moves and every array counts.
+    """
+    s = SimpleNamespace(**copy.deepcopy(state))
+    arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.t, s.coherence
+    shapes = [as_rows(g).shape for g in gradients]
+    sizes, typical = sizes_of(arrays, shapes)
+    distance, damping = np.clip(s.distance, 1e-4, 1), s.damping or 1.0
+    longest = 0.22 * distance ** (1 / 3) / np.sqrt(1 + t / 1000)
+    rho = damping * min(5 * distance, longest)
+    fading = 0.999 * min(s.step / (rho * typical), 1) ** 2
+    share = max(1 / (t + 1), 0.001 + 0.049 * c)
+
+    updates, sums, all_travel = [], np.zeros(6), True
+    for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
+        d = smoothed = normalise(a, as_rows(double(gradients[i])), share)
+        if hasattr(a, "trace"):
+            d = smoothed = whiten(a, d, t)
+        if hasattr(a, "average"):
+            is_small = n == 1 or (hasattr(a, "trace") and m * n <= 2048)
+            decay = max(momentum, 0.8 * is_small)
+            a.average = decay * a.average + (1 - decay) * d
+            smoothed = a.average + 0.6 * (1 - c) ** 4 * (d - a.average)
+        weights = as_rows(double(params[i])) if params else np.zeros((m, n))
+        move = rate * rho * (size * smoothed + typical * weight_decay * weights)
+        updates.append(from_rows(-move, gradients[i].shape))
+
+        if n > 1 and t == 0:
+            a.picks = np.arange(m) * 2654435769 % 2**32 // 2**16 * n // 2**16
+        picked = np.arange(m), a.picks.astype(int) if n > 1 else 0
+        d, w, move = d[picked], weights[picked], rate * rho * size * d[picked]
+        if params:
+            first = a.origin if t else w
+            gone, spacing = first - w, ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
+            is_lost = (np.abs(move) < spacing / 2) & (np.abs(gone) < 2 * spacing)
+            first = a.origin = first + is_lost * move
+            w = first - gone
         else:
-            change = max(change, 0)
-        self.damping = min(self.damping * np.exp(change), max(most, 0.15))
+            first, gone, a.origin = w, a.origin, a.origin + move
+            w = np.maximum(np.abs(gone), m**-0.5)
+        g = np.sqrt(a.rows) * (d + weight_decay * typical / size * w)
+        a.gradient_sum = fading * a.gradient_sum + rate * g
+        terms = [
+            g.conj() * gone,
+            size * np.abs(a.gradient_sum),
+            np.sqrt(a.rows) * d.conj() * a.last,
+            np.sqrt(a.rows) * (np.abs(d) ** 2 + np.abs(a.last) ** 2) / 2,
+            np.sign((d.conj() * gone).real),
+            gone != 0,
+        ]
+        own_sums = n * np.sum(terms, 1).real
+        sums, a.last = sums + own_sums, d
+        all_travel &= max(own_sums[4], 0) ** 8 >= own_sums[5] ** 8 / 2
+        if hasattr(a, "trace"):
+            cosine = own_sums[2] / own_sums[3]
+            a.persistence = 0.98 * a.persistence + 0.02 * cosine if a.own else 1.0
+        now, first = (np.sqrt(np.pi / 2) * np.abs(x).mean() for x in (w, first))
+        grown = min(max(s.distance, 1) * size, 1e15)
+        a.own = min(now, max(first, m**-0.5, grown))
+
+    progress, slope, agreement, energy, onward, moved = sums
+    s.progress, cosine = fading * s.progress + rate * progress, agreement / energy
+    trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
+    estimate = trust * s.progress / slope
+    if not (params or all_travel):
+        estimate = min(estimate, 1)
+    s.distance = max(min(s.distance, 1), estimate)
+    s.coherence = 0.98 * c + 0.02 * cosine**2
+    change, drift = 0.01 * (cosine + 0.5), -1 / (200 + t)
+    if rate != s.peak:
+        change, drift = max(change, 0), -drift
+    most = np.clip(damping * (1 + drift), 0.15, 1)
+    s.damping = np.clip(damping * np.exp(change), 1e-10, most)
+    s.t, s.step, s.peak = t + 1, rho * typical, max(s.peak, rate)
+    return updates, {**vars(s), "arrays": list(map(vars, arrays))}

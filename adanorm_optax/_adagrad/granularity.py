@@ -20,7 +20,8 @@ from adanorm_optax._core.precision import (
     widen,
 )
 from adanorm_optax._core.rows import axes_within_row, reduced_shape, reduced_zeros
-from adanorm_optax._core.squares import keep_narrow, sum_of_squares
+from adanorm_optax._core.squares import sum_of_squares
+from adanorm_optax._core.steering import keep_narrow
 from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
 
 Granularity = Literal["global", "leaf", "row", "coordinate"]

@@ -25,8 +25,8 @@ def auto_adagrad_norm(
     columns. The step size starts tiny, and grows with an estimate of how far the
     weights have to go. The guarantee of `adagrad_norm` does not cover it.
 
-    `init` measures the parameters, so give it their real initial values. Pass
-    `params` to `update` if you can: they show how far the weights really moved.
+    `init` reads only shapes and dtypes. Pass `params` to `update` if you can: they
+    show how large the weights are, and how far they really moved.
 
     Args:
         learning_rate: A multiplier of the estimated step size. A schedule that

@@ -7,7 +7,7 @@ from typing import Self
 import jax
 
 from adanorm_optax._core import mesh
-from adanorm_optax._core.rows import axes_within_row, reduced_shape
+from adanorm_optax._core.rows import axes_within_row
 
 
 @jax.tree_util.register_static
@@ -17,12 +17,13 @@ class Layout:
 
     shape: tuple[int, ...]
     row_axes: tuple[int, ...]  # What a row spans. In a vector, each value is a row.
-    split: mesh.Axes = ()  # The mapped axes that share out the rows.
+    split: mesh.Axes  # The mapped axes that share out the rows.
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], split: mesh.Axes = ()) -> Self:
-        spanned = () if 0 in shape else axes_within_row(shape)
-        return cls(shape, tuple(a for a in spanned if shape[a] > 1), split)
+    def of(cls, x: jax.Array, axes: mesh.Axes) -> Self:
+        spanned = () if 0 in x.shape else axes_within_row(x.shape)
+        row_axes = tuple(a for a in spanned if x.shape[a] > 1)
+        return cls(x.shape, row_axes, mesh.axes_that_split(x, axes))
 
     @property
     def column_axes(self) -> tuple[int, ...]:
@@ -35,13 +36,11 @@ class Layout:
 
     @property
     def row_count(self) -> int:
-        """In all shards together."""
+        """In all shards together, and 1 for an empty array."""
         own = math.prod(self.shape[a] for a in self.column_axes)
-        return own * math.prod(map(jax.lax.axis_size, self.split))
+        return max(own, 1) * math.prod(map(jax.lax.axis_size, self.split))
 
     @property
-    def moment_shapes(self) -> tuple[tuple[int, ...], ...]:
-        if not self.row_axes:
-            return (self.shape,)
-        sides = self.row_axes, self.column_axes
-        return tuple(reduced_shape(self.shape, axes) for axes in sides)
+    def usual_size(self) -> float:
+        """What initialisers give a weight."""
+        return self.row_count**-0.5

@@ -1,71 +1,111 @@
-"""What the sampled weights' path says about the distance left to go."""
+"""Step 5: following one weight of each row, to learn how far there is to go.
 
+No weight waits for this, so arrays with as many rows share one call of `follow`.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from adanorm_optax._auto.step_rule import Evidence
-from adanorm_optax._core.precision import squared_magnitude
+from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.scaling import remember_rows
+from adanorm_optax._auto.step_rule import COHERENCE_SHARE, Evidence, Pace
+from adanorm_optax._core import sampling
+from adanorm_optax._core.precision import blend, inverse_root, ratio, real_product
 from adanorm_optax._core.squares import totals
 
-# The share of an array's weights that must be travelling for the array to be.
-QUORUM = 0.9
+_RMS_OVER_MEAN = math.sqrt(math.pi / 2)  # Of normally distributed weights.
+_LARGEST_SIZE = 1e15  # It only keeps the arithmetic finite.
 
 
 class Path(NamedTuple):
-    """Each field has one value for each sampled weight."""
+    """All but the last two fields have one value a row."""
 
-    # Its origin, if `update` gets `params`. Otherwise the sum of its proposed moves.
-    anchor: jax.Array
+    moments: jax.Array
+    picks: jax.Array | None  # Which weight is followed. A vector follows them all.
+    origin: jax.Array  # w₀. Without `params`, w₀ - w as the moves add up.
     gradient_sum: jax.Array
     last_direction: jax.Array
-
-    def is_blank(self) -> jax.Array:
-        """Where there has been no gradient yet."""
-        return (self.gradient_sum == 0) & (self.last_direction == 0)
+    own_size: jax.Array  # Of the weights, up to a ceiling. 0 before any gradient.
+    persistence: Any  # With a sketch, the mean cosine of successive directions.
 
 
-def locate(
-    path: Path, weight: jax.Array | None, move: jax.Array, has_origins: jax.Array
-) -> tuple[jax.Array, Any, jax.Array]:
-    """The displacement before `move`, which weights follow moves, and the anchor."""
-    if weight is None:
-        displacement = jnp.where(has_origins, 0, path.anchor)
-        return displacement, True, displacement + move
-    precision = float(jnp.finfo(weight.dtype).eps)
-    weight = weight.astype(path.anchor.dtype)
-    origin = jnp.where(has_origins, path.anchor, weight + path.anchor)
-    origin = jnp.where(path.is_blank(), weight, origin)
-    displacement, spacing = origin - weight, precision * jnp.abs(weight)
-    # Rounding swallows the first small moves. A few spacings of them count as made,
-    # or 16-bit weights would never show that they have further to go.
-    is_swallowed = jnp.abs(move) < spacing / 2
-    is_credited = is_swallowed & (jnp.abs(displacement) < 2 * spacing)
-    # A weight that stays put for any other reason is frozen, and says nothing.
-    follows = (jnp.abs(displacement) > 3 * spacing) | is_swallowed | path.is_blank()
-    return displacement, follows, origin + jnp.where(is_credited, move, 0)
+class Sample(NamedTuple):
+    """One array's update, as seen at the followed weights."""
+
+    weight: jax.Array | None
+    direction: jax.Array
+    row_squares: jax.Array
+    weight_decay: jax.Array | None
+    usual_size: jax.Array
+    row_length: jax.Array
+    layout: Layout  # Only its mapped axes count.
 
 
-def weigh(
-    gradient: jax.Array,
-    direction: jax.Array,
-    displacement: jax.Array,
-    gradient_size: jax.Array,
-    path: Path,
-) -> jax.Array:
-    """The sums of `Evidence`, stacked. `path` has this gradient in its sum."""
-    agreement = (direction.conj() * path.last_direction).real
-    progress = (gradient.conj() * displacement).real
-    is_travelling = (agreement > 0) & (progress > 0)
+@jax.jit
+def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
+    """The new path, and the stacked fields of `Evidence`."""
+    direction, usual, split = sample.direction, sample.usual_size, sample.layout.split
+    pace = optax.tree.cast(pace, usual.dtype)
+    moments = remember_rows(path.moments, sample.row_squares, pace.moment_share, split)
+    past_sum = pace.keeps_sums * path.gradient_sum
+    last = pace.keeps_sums * path.last_direction
+    is_new = (past_sum == 0) & (last == 0)
+    is_active = ~is_new | (direction != 0)
+
+    size = pace.size(path.own_size, usual)
+    move = pace.rate * pace.relative_step * size * direction
+    origin, displacement = _locate(sample.weight, path.origin, move, is_new)
+    first, weight = origin, origin - displacement
+    if sample.weight is None:  # Unseen weights are taken to be of the usual size.
+        first, weight = 0 * origin, jnp.abs(displacement).clip(min=usual)
+
+    scale, pull = is_active * moments * inverse_root(moments), direction
+    if sample.weight_decay is not None:
+        # Where decay balances the gradient, a weight has arrived.
+        pull += sample.weight_decay * pace.typical_size / size * weight
+    gradient_sum = pace.fading * past_sum + pace.rate * scale * pull
     terms = Evidence(
-        progress=progress,
-        slope=jnp.abs(path.gradient_sum),
-        # Weighted, so that overshooting values outvote any that are held back.
-        agreement=gradient_size * agreement,
-        energy=gradient_size * squared_magnitude(direction),
-        last_energy=gradient_size * squared_magnitude(path.last_direction),
-        reach=jnp.abs(gradient) * jnp.abs(displacement),
-        dissent=(displacement != 0) * (QUORUM - is_travelling.astype(progress.dtype)),
+        progress=scale * real_product(pull, displacement),
+        slope=size * jnp.abs(gradient_sum),
+        # Weighted, so that values which overshoot outvote any that are at rest.
+        agreement=scale * real_product(direction, last),
+        energy=scale * sum(real_product(d, d) / 2 for d in (direction, last)),
+        onward=jnp.sign(real_product(direction, displacement)),
+        moved=displacement != 0,
     )
-    return totals(*terms)
+    sizes = (is_active * _RMS_OVER_MEAN * jnp.abs(w) for w in (weight, first))
+    *sums, own, first, count = jax.lax.psum(totals(*terms, *sizes, is_active), split)
+    evidence = Evidence(*sums)
+
+    ceiling = jnp.maximum(usual, pace.growth * size).clip(max=_LARGEST_SIZE)
+    own_size = ratio(jnp.minimum(own, jnp.maximum(first, count * ceiling)), count)
+    # A value that is masked or dead says nothing about a row that is learning.
+    picks = sampling.advance(path.picks, sample.row_length, ~is_active & (moments > 0))
+    if (persistence := path.persistence) is not None:
+        persistence = blend(persistence, evidence.cosine(), COHERENCE_SHARE)
+        persistence = jnp.where(path.own_size > 0, persistence, 1)
+    path = Path(moments, picks, origin, gradient_sum, direction, own_size, persistence)
+    # Each followed weight stands for its row.
+    return path, sample.row_length.astype(usual.dtype) * jnp.stack(evidence)
+
+
+def _locate(
+    weight: jax.Array | None, origin: jax.Array, move: jax.Array, is_new: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The origin to keep, and w₀ - w before this move."""
+    if weight is None:
+        displacement = jnp.where(is_new, 0, origin)
+        return displacement + move, displacement
+    precision = float(jnp.finfo(weight.dtype).eps)
+    # A stored mask may be infinite.
+    weight = jnp.where(jnp.isfinite(weight), weight, 0).astype(origin.dtype)
+    origin = jnp.where(is_new, weight, origin)
+    displacement, spacing = origin - weight, precision * jnp.abs(weight)
+    # Rounding swallows the first small moves. Two spacings of them count as made,
+    # or 16-bit weights would never show that they have further to go.
+    is_credited = (jnp.abs(move) < spacing / 2) & (jnp.abs(displacement) < 2 * spacing)
+    return origin + jnp.where(is_credited, move, 0), displacement

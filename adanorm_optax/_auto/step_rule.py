@@ -1,166 +1,148 @@
-"""Estimating how far the weights have to go, and the step size that follows.
+"""Step 6: from the evidence of all arrays to the next step size.
 
-The estimate is Prodigy's (Mishchenko and Defazio, arXiv 2306.06101). If the loss
-is convex, Σ λ⟨g, w₀ - w⟩ / ‖Σ λ g‖₁ is at most the largest distance from an
-initial value to its optimum.
+The distance is Prodigy's (Mishchenko and Defazio, arXiv 2306.06101). If the loss is
+convex, Σ λ⟨g, w₀ - w⟩ / ‖Σ λ g‖₁ is at most the furthest that a weight has to go.
+Here it is measured in each array's own size, and the step counts it as 1 at most.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._core.precision import blend, inverse_root, ratio
+from adanorm_optax._auto.layout import Layout
+from adanorm_optax._core.precision import blend, ratio
+from adanorm_optax._core.squares import geometric_mean
 
-# Distances and steps, in units of a typical initial weight.
-FIRST_DISTANCE, LARGEST_DISTANCE = 1e-5, 1e15
-# The usual step has fallen by √2 after this many updates.
-USUAL_STEP_FADES = 2000
-# No step is shorter than this many distances over √(count + HEAD_START).
-SHORTEST_STEP, HEAD_START = 2.0, 25
-# Without `params`, a distance is taken on trust up to a unit or to this length.
-TRUSTED_DISTANCE, TRAVEL_GAIN = 0.3, 0.5
+# The newest value's share in the moving averages.
+SLOW_SHARE, FAST_SHARE, COHERENCE_SHARE = 0.001, 0.05, 0.02
+# In sizes, a step is LONGEST_STEP · distance^POWER, and MOST_DISTANCES at most.
+FIRST_DISTANCE, MOST_DISTANCES, LONGEST_STEP, POWER = 1e-4, 5.0, 0.22, 1 / 3
+LEAST_SIZE = 0.25  # As a share of the usual size.
+ONWARD_POWER = 8
 # At a constant rate the step has halved after this many updates, down to a floor.
-DAMPING_HALVED, DAMPING_FLOOR = 100, 0.15
-OVERSHOOT_GAIN, OVERSHOOT_COSINE, LEAST_DAMPING = 0.01, -0.5, 1e-10
-PATH_DECAY, COHERENCE_DECAY = 0.9995, 0.98
-# Gradients without noise need no long average, and they shrink fast.
-NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE = 0.001, 0.05
-NOISY_BYPASS = 0.6
-
-
-class Pace(NamedTuple):
-    """The step is usual · (distance / unit)^power units, up to `longest` distances."""
-
-    usual: float
-    power: float
-    longest: float
-
-
-PLAIN_PACE = Pace(usual=0.08**0.5, power=1 / 2, longest=5)
-# Whitened steps are not held back by the stiffest directions, so they vary less.
-WHITENED_PACE = Pace(usual=0.105, power=1 / 6, longest=10)
+DAMPING_HALVED, DAMPING_FLOOR = 200, 0.15
+OVERSHOOT_GAIN, OVERSHOOT_COSINE = 0.01, -0.5
+_LEAST_DAMPING = 1e-10  # It only keeps the arithmetic finite.
 
 
 class Evidence(NamedTuple):
-    """Sums over the weights in one step."""
+    """Sums over the weights in one step. d is their direction."""
 
-    progress: Any  # ⟨gradient, displacement⟩
-    slope: Any  # ‖scale · sum of gradients‖₁
-    agreement: Any  # ⟨direction, last direction⟩
-    energy: Any  # ‖direction‖²
-    last_energy: Any
-    reach: Any  # ⟨|gradient|, |displacement|⟩, the most that `progress` could be.
-    dissent: Any  # Positive if more than a few weights have stopped travelling.
+    progress: Any  # ⟨g, w₀ - w⟩
+    slope: Any  # size ‖Σ g‖₁
+    agreement: Any  # ⟨d, the last d⟩
+    energy: Any  # The mean of their squared norms.
+    onward: Any  # How many more weights go on from their origin than turn back.
+    moved: Any  # How many have left it.
+
+    def cosine(self) -> jax.Array:
+        return ratio(self.agreement, self.energy)
+
+    def straightness(self) -> jax.Array:
+        """1 if every weight keeps going away from its origin, and soon 0 if not."""
+        return jnp.maximum(ratio(self.onward, self.moved), 0) ** ONWARD_POWER
 
 
-class Shared(NamedTuple):
+class Pace(NamedTuple):
     """What is the same for all arrays in one step."""
 
     count: jax.Array  # type: ignore[assignment]
     rate: jax.Array
-    step_size: jax.Array  # The rate is in it.
-    unit_of_scales: jax.Array
-    moment_share: jax.Array
-    fading: jax.Array  # What the sums along the path keep.
     momentum: jax.Array
-    bypass: jax.Array  # The share of the direction that skips momentum.
-    has_origins: jax.Array
+    mean_own_size: jax.Array
+    typical_size: jax.Array
+    relative_step: jax.Array  # In sizes, before the rate.
+    growth: jax.Array  # The factor by which a size may pass its ceiling.
+    fading: jax.Array  # What the sums along the path keep.
+    keeps_sums: jax.Array
+    moment_share: jax.Array
+    coherence: jax.Array
+
+    def size(self, own: jax.Array, usual: jax.Array) -> jax.Array:
+        return _size(own, usual, self.mean_own_size)
 
 
 class StepRule(NamedTuple):
     """The scalars that all arrays share."""
 
-    unit: jax.Array  # The size of a typical initial weight.
-    distance: jax.Array
+    step: jax.Array  # How far a weight of typical size last moved, before the rate.
+    distance: jax.Array  # Above 1, it is only the latest estimate.
     progress: jax.Array  # The sum of `Evidence.progress` along the path.
     coherence: jax.Array  # The mean cos² of successive directions; 0 for noise.
     damping: jax.Array
-    last_rate: jax.Array
+    peak_rate: jax.Array
+    keeps_sums: jax.Array  # 0 if the sums along the path start again, else 1.
 
-    def step(self, count: jax.Array, whiten: bool) -> jax.Array:
-        """On a log scale, between the distance and a network's usual step.
-
-        Far from the start it is the distance over √count, as in AdaGrad-Norm.
-        """
-        near = jnp.minimum(self.distance, self.unit)
-        pace = WHITENED_PACE if whiten else PLAIN_PACE
-        usual = pace.usual * self.unit / jnp.sqrt(1 + count / USUAL_STEP_FADES)
-        midway = jnp.minimum(
-            usual * (near / self.unit) ** pace.power, pace.longest * near
+    def pace(self, options: Any, mean_own_size: Any, typical_size: Any) -> Pace:
+        count, rate, momentum = (jnp.asarray(x, self.step.dtype) for x in options)
+        relative_step = self.damping * relative_step_at(self.distance, count)
+        # Each update weighs its step size squared, and no less than the one before.
+        shrinkage = jnp.minimum(self.step / (relative_step * typical_size), 1) ** 2
+        # Gradients without noise need no long average, and they shrink fast.
+        least_share = blend(SLOW_SHARE, FAST_SHARE, self.coherence)
+        return Pace(
+            count,
+            rate,
+            momentum,
+            mean_own_size,
+            typical_size,
+            relative_step,
+            growth=jnp.maximum(self.distance, 1),
+            fading=self.keeps_sums * (1 - SLOW_SHARE) * shrinkage,
+            keeps_sums=self.keeps_sums,
+            moment_share=jnp.maximum(1 / (count + 1), least_share),
+            coherence=self.coherence,
         )
-        shortest = SHORTEST_STEP * self.distance / jnp.sqrt(count + HEAD_START)
-        # The second decays by itself, so it needs less damping.
-        return jnp.maximum(self.damping * midway, jnp.sqrt(self.damping) * shortest)
 
-    def bypass(self) -> jax.Array:
-        """The share of the direction that skips momentum: most, if it is noisy."""
-        return NOISY_BYPASS * (1 - self.coherence) ** 4
-
-    def moment_share(self, count: jax.Array) -> jax.Array:
-        """This gradient's share in the mean squares."""
-        least = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, self.coherence)
-        return jnp.maximum(1 / (count + 1), least)
-
-    def revise(
-        self,
-        evidence: Evidence,
-        fading: jax.Array,
-        rate: jax.Array,
-        count: jax.Array,
-        sees_weights: bool,
-    ) -> Self:
-        """`evidence` has one entry for each array."""
-        total = Evidence(*(sums.sum() for sums in evidence))
-        norms = inverse_root(total.energy) * inverse_root(total.last_energy)
-        cosine = total.agreement * norms
-        progress = fading * self.progress + rate * total.progress
-        bound = ratio(progress, total.slope) * self._trust(cosine, total)
-        distance = jnp.maximum(self.distance, bound)
-        distance = distance.clip(
-            FIRST_DISTANCE * self.unit, LARGEST_DISTANCE * self.unit
-        )
+    def revise(self, evidence: jax.Array, pace: Pace, sees_weights: bool) -> Self:
+        """`evidence` has a row for each array, with the fields of `Evidence`."""
+        each, total = Evidence(*evidence.T), Evidence(*evidence.sum(0))
+        progress = pace.fading * self.progress + pace.rate * total.progress
+        # Directions that agree are correlated noise, unless they lead onward.
+        trust = jnp.maximum((1 - self.coherence) ** 2, total.straightness())
+        estimate = trust * ratio(progress, total.slope)
         if not sees_weights:
-            travelling = (evidence.dissent <= 0).all()
-            distance = jnp.minimum(
-                distance, self._credible_distance(cosine, travelling)
-            )
+            # Unseen weights that are held back look as if they had far to go.
+            all_travel = jnp.all((each.straightness() > 1 / 2) | (each.moved == 0))
+            estimate = jnp.where(all_travel, estimate, jnp.minimum(estimate, 1))
         return self._replace(
-            distance=distance,
+            step=pace.relative_step * pace.typical_size,
+            distance=jnp.maximum(jnp.minimum(self.distance, 1), estimate),
             progress=progress,
-            coherence=blend(self.coherence, cosine**2, 1 - COHERENCE_DECAY),
-            damping=self._next_damping(cosine, rate == self.last_rate, count),
-            last_rate=rate,
+            coherence=blend(self.coherence, total.cosine() ** 2, COHERENCE_SHARE),
+            damping=self._next_damping(total.cosine(), pace),
+            peak_rate=jnp.maximum(self.peak_rate, pace.rate),
         )
 
-    def _trust(self, cosine: jax.Array, evidence: Evidence) -> jax.Array:
-        """Directions that agree but lead nowhere are correlated noise, not travel."""
-        straightness = jnp.maximum(ratio(evidence.progress, evidence.reach), 0)
-        correlation = jnp.maximum(self.coherence, jnp.maximum(cosine, 0) ** 2)
-        return jnp.maximum((1 - correlation) ** 2, straightness**16)
-
-    def _credible_distance(self, cosine: jax.Array, travelling: jax.Array) -> jax.Array:
-        """Unseen weights that are held back look as if they had far to go.
-
-        So the distance grows only while all travel, and falls if they overshoot.
-        """
-        change = jnp.where(travelling | (cosine < OVERSHOOT_COSINE), cosine, 0)
-        trusted = jnp.maximum(self.unit, TRUSTED_DISTANCE)
-        return jnp.maximum(self.distance * jnp.exp(TRAVEL_GAIN * change), trusted)
-
-    def _next_damping(
-        self, cosine: jax.Array, rate_is_held: jax.Array, count: jax.Array
-    ) -> jax.Array:
-        """While the caller's rate stands still, this takes a schedule's place."""
+    def _next_damping(self, cosine: jax.Array, pace: Pace) -> jax.Array:
+        """It stands in for a schedule at the peak rate, and recovers at any other."""
+        is_held = (pace.rate == self.peak_rate) & (pace.rate > 0)
+        drift = jnp.where(is_held, -1, 1) / (DAMPING_HALVED + pace.count)
+        most = jnp.clip(self.damping * (1 + drift), DAMPING_FLOOR, 1)
         change = OVERSHOOT_GAIN * (cosine - OVERSHOOT_COSINE)
-        change = jnp.where(rate_is_held, change, jnp.maximum(change, 0))
-        decay = jnp.where(rate_is_held, 1 / (DAMPING_HALVED + count), 0)
-        most = jnp.maximum(self.damping * (1 - decay), DAMPING_FLOOR)
-        least = jnp.asarray(LEAST_DAMPING, most.dtype)
+        change = jnp.where(is_held, change, jnp.maximum(change, 0))
+        least = jnp.asarray(_LEAST_DAMPING, most.dtype)
         return jnp.clip(self.damping * jnp.exp(change), least, most)
 
 
-def path_fading(last_step: jax.Array, step: jax.Array) -> jax.Array:
-    """What the sums along the path keep. Each update weighs its step size squared."""
-    # The limit keeps the sums finite when a step falls by many orders of magnitude.
-    return PATH_DECAY * jnp.minimum((last_step / step) ** 2, 1.05)
+def relative_step_at(distance: jax.Array, count: jax.Array) -> jax.Array:
+    distance = jnp.minimum(jnp.maximum(distance, FIRST_DISTANCE), 1)
+    longest = LONGEST_STEP / jnp.sqrt(1 + SLOW_SHARE * count)
+    return jnp.minimum(MOST_DISTANCES * distance, longest * distance**POWER)
+
+
+def mean_sizes(own_sizes: Sequence[Any], layouts: Sequence[Layout]) -> tuple[Any, Any]:
+    """The mean own size and the mean size, of arrays that have had a gradient."""
+    own = jnp.stack(own_sizes)
+    usual = jnp.array([x.usual_size for x in layouts], own.dtype)
+    counts = jnp.array([float(x.row_count * x.row_length) for x in layouts], own.dtype)
+    mean_own = geometric_mean(own, counts)
+    votes = jnp.where((own > 0) | (mean_own == 0), counts, 0)
+    return mean_own, geometric_mean(_size(own, usual, mean_own), votes)
+
+
+def _size(own: jax.Array, usual: jax.Array, mean_own: jax.Array) -> jax.Array:
+    """An array's own size, raised towards the others' if it is small."""
+    return jnp.maximum(own, jnp.clip(mean_own, LEAST_SIZE * usual, usual))

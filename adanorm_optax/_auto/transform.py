@@ -1,17 +1,15 @@
 """The transformation behind `auto_adagrad_norm`."""
 
+import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import sizes
-from adanorm_optax._auto.estimate import Estimate
-from adanorm_optax._auto.state import AutoAdaGradNormState, check_state, init_state
-from adanorm_optax._auto.step_rule import Evidence, Shared, path_fading
-from adanorm_optax._auto.tree import update_tree
-from adanorm_optax._core import checks, links, mesh
+from adanorm_optax._auto import array, formats, path, step_rule
+from adanorm_optax._auto.layout import Layout
+from adanorm_optax._core import batches, checks, links, mesh, steering
+from adanorm_optax._core.placement import with_automatic_axes
 
 
 def descend_by_estimate(
@@ -24,74 +22,54 @@ def descend_by_estimate(
 ) -> optax.GradientTransformation:
     """Not a chain: the estimate must see the rate and the decay that it moved with."""
     rate_at = links.as_schedule("learning_rate", learning_rate)
-    if weight_decay is not None:
-        weight_decay = links.as_schedule("weight_decay", weight_decay)
-    has_momentum = momentum is not None
-    if has_momentum:
-        momentum = checks.non_negative_scalar("momentum", momentum, below=1)
+    decays_at = links.decay_by_leaf(weight_decay, mask)
+    form = formats.Format(momentum is not None, whiten, mesh.as_axes(axis_name))
+    momentum = 0.0 if momentum is None else momentum
+    momentum = checks.non_negative_scalar("momentum", momentum, below=1)
     if not isinstance(whiten, bool):
         raise ValueError(
             f"`whiten` must be True or False, but is {whiten!r}. The rank follows "
             "from each array's shape, so pass `whiten=True`."
         )
-    axes = mesh.as_axes(axis_name)
 
-    def init(params: optax.Params) -> AutoAdaGradNormState:
-        return init_state(params, has_momentum, whiten, axes)
+    def update(updates: Any, saved: Any, params: Any = None) -> tuple[Any, Any]:
+        form.check(saved, updates)
+        count, weights = saved.count, dict(jax.tree.leaves_with_path(params))
+        decays, gradients = decays_at(count, updates, params), jax.tree.leaves(updates)
+        if not gradients:
+            return updates, saved._replace(count=optax.safe_increment(count))
+        opened = formats.Opened(form, saved, updates, params)
+        rule, states, layouts = opened.rule, opened.states, opened.layouts
+        given = [(weights.get(name), decays.get(name)) for name in opened.names]
+        run = with_automatic_axes(_step, gradients, (gradients, rule, states))
+        options = count, rate_at(count), momentum
+        moves, rule, states = run(gradients, rule, states, layouts, given, options)
+        updates = jax.tree.unflatten(jax.tree.structure(updates), moves)
+        return updates, opened.save(rule, states)
 
-    def update(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None
-    ) -> tuple[optax.Updates, AutoAdaGradNormState]:
-        check_state(state, updates, has_momentum, whiten)
-        decays = _decays(weight_decay, mask, state, updates, params)
-        if not jax.tree.leaves(updates):
-            return updates, state._replace(count=optax.safe_increment(state.count))
-        saved = Estimate(*map(jnp.asarray, state.estimate))
-        rule, dtype = saved.load(), saved.unit.dtype
-        count = jnp.asarray(state.count, dtype)
-        rate, step = jnp.asarray(rate_at(state.count), dtype), rule.step(count, whiten)
-        shared = Shared(
-            count=count,
-            rate=rate,
-            step_size=rate * step,
-            unit_of_scales=jnp.where(saved.scales_are_in_units(), 1, rule.unit),
-            moment_share=rule.moment_share(count),
-            fading=saved.to_sums() * path_fading(state.step, step),
-            momentum=jnp.asarray(momentum if has_momentum else 0, dtype),
-            bypass=rule.bypass(),
-            has_origins=saved.has_origins(),
-        )
-        updates, state, report = update_tree(
-            updates, state, params, decays, shared, axes
-        )
-
-        # 6. Revise the step size.
-        evidence = Evidence(*report.sums.T)
-        trained_sizes = jnp.where(evidence.energy > 0, report.size, 0)
-        unit = sizes.typical_size(trained_sizes, report.vote, rule.unit)
-        is_settled = (count >= sizes.VOTING_STEPS) | saved.scales_are_in_units()
-        rule = rule._replace(unit=jnp.where(is_settled, rule.unit, unit))
-        rule = rule.revise(evidence, shared.fading, rate, count, params is not None)
-        return updates, state._replace(
-            count=optax.safe_increment(state.count),
-            step=step,
-            estimate=Estimate.save(
-                rule, params is not None, saved.scales_are_in_units()
-            ),
-        )
-
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformation(form.init, update)
 
 
-def _decays(
-    schedule: Any, mask: Any, state: Any, updates: Any, params: Any
-) -> dict[jax.tree_util.KeyPath, Any]:
-    """The weight decay of each leaf that has one."""
-    if schedule is None:
-        return {}
-    links.check_decay_has_params(params)
-    chosen = updates if mask is None else links.decay_mask(mask, updates, params)
-    decay = jnp.asarray(schedule(state.count), jnp.result_type(state.step))
-    return {
-        path: decay for path, on in jax.tree.leaves_with_path(chosen) if on is not False
-    }
+@jax.jit
+def _step(
+    gradients: list[jax.Array],
+    rule: step_rule.StepRule,
+    states: list[array.ArrayState],
+    layouts: list[Layout],
+    weights_and_decays: list[tuple[Any, Any]],
+    options: tuple[Any, Any, Any],
+) -> tuple[list[jax.Array], step_rule.StepRule, list[array.ArrayState]]:
+    # What the arrays share is from the last step, so that none waits for another.
+    sizes = step_rule.mean_sizes([state.path.own_size for state in states], layouts)
+    pace = steering.apart(rule.pace(options, *sizes))
+    # 1 to 4. Normalise, whiten, smooth and move.
+    weights, decays = zip(*weights_and_decays, strict=True)
+    update = functools.partial(array.update, pace=pace)
+    results = map(update, gradients, states, weights, decays, layouts)
+    moves, moved, samples = zip(*results, strict=True)
+    # 5. Follow the path.
+    paths = [state.path for state in moved]
+    paths, evidence = batches.map_alike(path.follow, paths, samples, pace)
+    states = [s._replace(path=p) for s, p in zip(moved, paths, strict=True)]
+    # 6. Revise the step size.
+    return list(moves), rule.revise(evidence, pace, weights[0] is not None), states

@@ -1,196 +1,153 @@
-"""Shrinking the few strongest directions on each side of a gradient matrix.
+"""Step 2: shrinking the few strongest directions on each side of a matrix.
 
-The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). A thin array has
-the gradient's axes, those of the other side with length 1, and then the rank's.
+The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). x is the normalised
+gradient, U and V are the bases of its sides, and their images are x V̄ and xᵀ Ū.
 """
 
-import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.scaling import Scaling
-from adanorm_optax._auto.sketch import Side, Sketch, sides
+from adanorm_optax._auto.path import Path
+from adanorm_optax._auto.scaling import Scaled
+from adanorm_optax._auto.step_rule import FAST_SHARE
+from adanorm_optax._core import mesh
 from adanorm_optax._core.precision import blend, squared_magnitude
+from adanorm_optax._core.products import Side, invert_cholesky
 
-SKETCH_SHARE = 0.05
-POWER, LEAST_FACTOR = 0.6, 0.1
-# Shifts the power step, which keeps its result well conditioned.
-SHIFT = 2e-3
-# The gradient is normalised, so this is negligible whatever the loss's scale.
-TINY = 1e-12
+RANK = 15
+# A direction keeps (the rest's strength / its own)^FLATTENING, or LEAST_FACTOR.
+FLATTENING, LEAST_FACTOR = 0.6, 0.1
+# These only keep the arithmetic well conditioned, and x is the same for any loss.
+_SHIFT, _TINY = 2e-3, 1e-12
 
-# The TPU's and GPU's default precision would not keep the bases orthonormal.
-_einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+Pair = Sequence[jax.Array]  # For the left side, and for the right.
+Sides = Sequence[Side]
 
 
-class Whitening(NamedTuple):
-    """The whitened direction is `gain * direction - weight * correction`."""
+class Sketch(NamedTuple):
+    left: jax.Array  # An orthonormal basis along the array's longest axis.
+    right: jax.Array  # Another, along the other axes.
+    values: jax.Array  # The mean square along each direction of either side.
+    trace: jax.Array  # The mean of ‖x‖², for each matrix of a stack.
 
-    gain: jax.Array
-    weight: jax.Array
+
+class Whitened(NamedTuple):
+    scaled: Scaled
     correction: jax.Array
-    sketch: Sketch
+    gain: jax.Array
+
+    def values(self, read: Callable = jnp.asarray) -> jax.Array:
+        """The direction, at those positions that `read` takes from an array."""
+        white = read(self.gain) * (self.scaled.values(read) - read(self.correction))
+        # A value without a gradient may be masked on purpose, so it stays put.
+        return jnp.where(read(self.scaled.gradient) == 0, 0, white)
+
+
+def init(param: jax.Array, layout: Layout) -> Sketch:
+    left, right = _sides(layout, _is_stack(layout))
+    rank = min(RANK, left.size // 2, right.size // 2)
+    stack = [layout.shape[axis] for axis in left.stack]
+    zero = mesh.scalar_zero([param], layout.split)
+    sums = (jnp.zeros(shape, zero.dtype) + zero for shape in [(2, *stack, rank), stack])
+    return Sketch(left.zeros(param, rank), right.zeros(param, rank, left.split), *sums)
 
 
 def whiten(
-    gradient: jax.Array,
-    scaled: Scaling,
-    sketch: Sketch,
-    count: jax.Array,
-    layout: Layout,
-) -> Whitening:
-    """Never forms the normalised gradient x: its factors go into the thin arrays."""
-    both = left, right = sides(layout, stacked=sketch.trace.ndim == 1)
-    factors = {
-        left: scaled.row_factor[..., None],
-        right: scaled.column_factor[..., None],
-    }
+    x: Scaled, sketch: Sketch, path: Path, count: jax.Array, layout: Layout
+) -> tuple[Whitened, Sketch]:
+    sides = left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
+    energy = x.energy.sum(right.axes).reshape(sketch.trace.shape)
+    sketch = _started(sketch, energy, sides)
+    images = _images(x, sketch[:2], sides)
+    core = right.inner(sketch.right, images[1])  # (Uᴴ x V̄)ᵀ
+    # A direction that persists is signal, or belongs to weights that are held back.
+    cuts = _cuts(sketch, sides) * (1 - jnp.maximum(path.persistence, 0) ** 2)
 
-    def times(thin: jax.Array, source: Side, target: Side) -> jax.Array:
-        """x or xᵀ, times the conjugate of a thin array."""
-        product = _contract(gradient, factors[source] * thin.conj(), source, target)
-        return factors[target] * lax.psum(product, source.split)
+    # Cutting x from the left and then from the right is one product of rank 2k.
+    cut_right = sketch.right * right.spread(cuts[1])
+    cut_left = (images[1] - right.mix(cut_right, core)) * right.spread(cuts[0])
+    correction = left.outer([sketch.left, images[0]], [cut_left, cut_right], right)
+    gain = left.spread(_gain(energy, images, core, cuts, sides)[..., None])[..., 0]
+    sketch = _refreshed(sketch, _images(x, images, sides), energy, count, sides)
+    return Whitened(x, correction, gain), sketch
 
-    bases = sketch.left, sketch.right
-    images = times(bases[0], left, right), times(bases[1], right, left)
-    energy = scaled.energy.sum(right.axes).reshape(sketch.trace.shape)[..., None]
-    sizes = jnp.array([side.size for side in both], energy.dtype)
-    sizes = jnp.expand_dims(sizes, range(1, sketch.values.ndim))
-    past_trace = sketch.trace[..., None]
-    cuts = _cuts(sketch.values, past_trace[None], sizes)
 
-    # x - U a Uᴴx, and then the same from the right, is one update of rank 2k.
-    core = _inner(bases[1], images[0], right)  # (Uᴴ x conj V)ᵀ
-    cut_right = bases[1] * right.spread(cuts[1])
-    remaining = images[0] - _mix(cut_right, core, right)
-    correction = _outer(
-        (bases[0], images[1]), (remaining * right.spread(cuts[0]), cut_right), both
+def _sides(layout: Layout, stacked: bool) -> tuple[Side, Side]:
+    """The longest axis, and the others."""
+    stack = (0,) if stacked else ()
+    long, short = layout.column_axes, layout.row_axes[len(stack) :]
+    size = math.prod(layout.shape[axis] for axis in short)
+    left = Side(long, short, stack, layout.row_count, layout.split)
+    return left, Side(short, long, stack, size, ())
+
+
+def _is_stack(layout: Layout) -> bool:
+    """Layers or experts along a first axis, but no convolution or attention output."""
+    if layout.row_axes[0] != 0 or len(layout.row_axes) < 2:
+        return False
+    whole = dict.fromkeys(layout.column_axes, layout.row_count)
+    shape = [whole.get(a, n) if n > 1 else 1 for a, n in enumerate(layout.shape)]
+    if len(shape) == 3:
+        return shape[0] * shape[1] != shape[2]  # Heads times their width.
+    return len(shape) == 4 and shape[1] == layout.row_count
+
+
+def _started(sketch: Sketch, energy: jax.Array, sides: Sides) -> Sketch:
+    """Until its first gradient, a matrix has no direction stronger than another."""
+    is_new = sketch.trace[..., None] == 0
+    left, right = (
+        jnp.where(side.spread(is_new), side.combs(basis.shape), basis)
+        for basis, side in zip(sketch[:2], sides, strict=True)
     )
-
-    # What each cut takes of the energy, and then what both took.
-    grams = [_inner(x, x, side) for x, side in zip(images, both[::-1], strict=True)]
-    lost = cuts * (2 - cuts)
-    eye = jnp.expand_dims(
-        jnp.eye(core.shape[-1], dtype=lost.dtype), range(core.ndim - 2)
-    )
-    taken = sum(
-        eye * gram.real * share[..., None]
-        for gram, share in zip(grams, lost, strict=True)
-    )
-    taken -= lost[1][..., None] * squared_magnitude(core) * lost[0][..., None, :]
-    kept = jnp.maximum(
-        energy - taken.sum((-2, -1))[..., None], LEAST_FACTOR**4 * energy
-    )
-    # A gradient of rank one is white already. Cutting it would leave only error.
-    diagonal = (eye * grams[0].real).sum((-2, -1))
-    applies = squared_magnitude(grams[0]).sum((-2, -1)) < (1 - 1e-4) * diagonal**2
-    applies &= sketch.pinned < 0.5
-    gain = jnp.where(applies[..., None], jnp.sqrt((energy + TINY) / (kept + TINY)), 1)
-
-    # An empty sketch starts from no direction being stronger than another.
-    share = jnp.maximum(SKETCH_SHARE, 1 / (count + 2))
-    trace = blend(jnp.where(past_trace == 0, energy, past_trace), energy, share)
-    past = jnp.where(past_trace[None] == 0, energy[None] / sizes, sketch.values)
-    # One step of subspace iteration on the moving average of x xᴴ.
-    shift = (SHIFT * share * energy + TINY * (1 + trace))[None]
-    weights = (1 - share) * past + shift
-    stepped = [
-        basis * side.spread(weight) + share * times(image, other, side)
-        for basis, weight, image, side, other in zip(
-            bases, weights, images, both, both[::-1], strict=True
-        )
-    ]
-    lengths, inverses = _invert_cholesky(
-        jnp.stack([_inner(y, y, side) for y, side in zip(stepped, both, strict=True)])
-    )
-    new_left, new_right = map(_mix, stepped, inverses, both)
-    values = jnp.maximum(lengths - shift, 0)
-    sketch = sketch._replace(
-        left=new_left, right=new_right, values=values, trace=trace[..., 0]
-    )
-    gain, weight = (left.spread(x)[..., 0] for x in (gain, gain * applies[..., None]))
-    return Whitening(gain, weight, correction, sketch)
+    even = jnp.stack([energy[..., None] / side.size for side in sides])
+    values = jnp.where(is_new[None], even, sketch.values)
+    return Sketch(left, right, values, jnp.where(is_new[..., 0], energy, sketch.trace))
 
 
-def _cuts(values: jax.Array, trace: jax.Array, sizes: jax.Array) -> jax.Array:
+def _images(x: Scaled, thins: Pair, sides: Sides) -> Pair:
+    """x is never formed: its factors go into the thin arrays."""
+    (left, right), (u, v) = sides, thins
+    rows, columns = x.row_factor[..., None], x.column_factor[..., None]
+    on_left = rows * right.carry(x.gradient, columns * v.conj(), left)
+    return on_left, columns * left.carry(x.gradient, rows * u.conj(), right)
+
+
+def _cuts(sketch: Sketch, sides: Sides) -> jax.Array:
     """The share of each direction to take away, to bring it down to the rest."""
-    rest = jnp.maximum(trace - values.sum(-1, keepdims=True), 1e-3 * trace)
-    rest = rest / (sizes - values.shape[-1]) + TINY
-    return 1 - jnp.maximum((rest / jnp.maximum(values, rest)) ** POWER, LEAST_FACTOR)
+    values, trace = sketch.values, sketch.trace[None, ..., None]
+    rest = jnp.maximum(trace - values.sum(-1, keepdims=True), _SHIFT * trace)
+    rest = jnp.stack([rest[i] / (sides[i].size - values.shape[-1]) for i in (0, 1)])
+    factors = ((rest + _TINY) / jnp.maximum(values, rest + _TINY)) ** FLATTENING
+    return 1 - jnp.maximum(factors, LEAST_FACTOR)
 
 
-def _invert_cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """diag R and R⁻¹, where RᴴR = gram. Unlike a library's, it cannot break down."""
-    rank = gram.shape[-1]
-    eye = jnp.broadcast_to(jnp.eye(rank, dtype=gram.dtype), gram.shape)
-    least = 1e-6 * jnp.diagonal(gram, axis1=-2, axis2=-1).real
-    numbers = jnp.expand_dims(jnp.arange(rank), range(gram.ndim - 2))
-
-    def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
-        row = system[..., index, :]
-        pivot = jnp.maximum(row[..., index].real, least[..., index])
-        row *= lax.rsqrt(pivot)[..., None]
-        below = jnp.where(numbers > index, row[..., :rank].conj(), 0)
-        system -= below[..., None] * row[..., None, :]
-        return jnp.where(numbers[..., None] == index, row[..., None, :], system)
-
-    system = lax.fori_loop(0, rank, eliminate, jnp.concatenate([gram, eye], -1))
-    lengths = jnp.diagonal(system[..., :rank], axis1=-2, axis2=-1).real
-    return lengths, system[..., rank:].conj().mT
-
-
-def _contract(x: jax.Array, thin: jax.Array, source: Side, target: Side) -> jax.Array:
-    rank = thin.shape[-1]
-    # A whole number of vector registers halves the time on a CPU.
-    padding = -rank % 16 if rank > 8 else 0
-    thin = jnp.pad(thin, [(0, 0)] * x.ndim + [(0, padding)])
-    product = _einsum(
-        x,
-        [*range(x.ndim)],
-        thin.squeeze(source.others),
-        [*source.kept, x.ndim],
-        [*target.kept, x.ndim],
-    )
-    return jnp.expand_dims(product[..., :rank], target.others)
-
-
-def _inner(a: jax.Array, b: jax.Array, side: Side) -> jax.Array:
-    """aᴴb."""
-    last, (a, b) = a.ndim, (x.squeeze(side.others) for x in (a, b))
-    product = _einsum(
-        a.conj(),
-        [*side.kept, last],
-        b,
-        [*side.kept, last + 1],
-        [*side.stack, last, last + 1],
-    )
-    return lax.psum(product, side.split)
-
-
-def _mix(thin: jax.Array, square: jax.Array, side: Side) -> jax.Array:
-    last = thin.ndim
-    product = _einsum(
-        thin.squeeze(side.others),
-        [*side.kept, last],
-        square,
-        [*side.stack, last, last + 1],
-        [*side.kept, last + 1],
-    )
-    return jnp.expand_dims(product, side.others)
-
-
-def _outer(
-    lefts: Sequence[jax.Array], rights: Sequence[jax.Array], both: tuple[Side, Side]
+def _gain(
+    energy: jax.Array, images: Pair, core: jax.Array, cuts: jax.Array, sides: Sides
 ) -> jax.Array:
-    """Σ left rightᵀ as one product, in the gradient's shape."""
-    a, b = (
-        jnp.concatenate([x.squeeze(side.others) for x in thins], -1)
-        for thins, side in zip((lefts, rights), both, strict=True)
-    )
-    last = lefts[0].ndim - 1
-    return _einsum(a, [*both[0].kept, last], b, [*both[1].kept, last], [*range(last)])
+    """The factor that gives x its norm back, found without a pass over x."""
+    lost = cuts * (2 - cuts)
+    by_right, by_left = map(Side.squared_norms, sides, images)
+    taken = (lost[0] * by_left + lost[1] * by_right).sum(-1)
+    twice = lost[1][..., None] * squared_magnitude(core) * lost[0][..., None, :]
+    kept = jnp.maximum(energy - taken + twice.sum((-2, -1)), LEAST_FACTOR**4 * energy)
+    return jnp.sqrt((energy + _TINY) / (kept + _TINY))
+
+
+def _refreshed(
+    sketch: Sketch, powers: Pair, energy: jax.Array, count: jax.Array, sides: Sides
+) -> Sketch:
+    """One step of subspace iteration on the moving average of x xᴴ."""
+    share = jnp.maximum(FAST_SHARE, 1 / (count + 2))
+    trace = blend(sketch.trace, energy, share)
+    shift = (_SHIFT * share * energy + _TINY * (1 + trace))[None, ..., None]
+    kept = (1 - share) * sketch.values + shift
+    stepped = [sketch[i] * sides[i].spread(kept[i]) + share * powers[i] for i in (0, 1)]
+    grams = jnp.stack(list(map(Side.inner, sides, stepped, stepped)))
+    lengths, inverses = invert_cholesky(grams)
+    left, right = map(Side.mix, sides, stepped, inverses)
+    return Sketch(left, right, jnp.maximum(lengths - shift, 0), trace)

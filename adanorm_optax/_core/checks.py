@@ -131,6 +131,15 @@ def check_state_type(state: Any, expected: type, name: str = "state") -> None:
         )
 
 
+def check_option(name: str, is_wanted: bool, is_in_state: bool) -> None:
+    """Raises unless the state was made with this option set as it is now."""
+    if is_in_state != is_wanted:
+        raise ValueError(
+            f"`state` was made {'with' if is_in_state else 'without'} `{name}`, "
+            f"unlike this optimizer. {STATE_REMEDY}"
+        )
+
+
 def check_not_narrowed(tree: Any, name: str) -> None:
     """Raises if sums have been cast to 16 bits, in which they would stop growing."""
     for path, leaf in jax.tree.leaves_with_path(tree):

@@ -1,5 +1,6 @@
 """Optax's momentum, weight decay and learning rate, with their input checked."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -92,6 +93,21 @@ def as_schedule(name: str, rate: optax.ScalarOrSchedule) -> optax.Schedule:
     """A checked schedule, which is constant if `rate` is a scalar."""
     checked = checked_rate(name, rate)
     return checked if callable(checked) else optax.constant_schedule(checked)
+
+
+def decay_by_leaf(weight_decay: optax.ScalarOrSchedule | None, mask: Any) -> Callable:
+    """From the count, updates and params to the decay of each leaf that has one."""
+    if weight_decay is None:
+        return lambda *_: {}
+    schedule = as_schedule("weight_decay", weight_decay)
+
+    def decays(count: jax.Array, updates: Any, params: Any) -> dict[Any, jax.Array]:
+        check_decay_has_params(params)
+        chosen = updates if mask is None else decay_mask(mask, updates, params)
+        decay, named = jnp.asarray(schedule(count)), jax.tree.leaves_with_path(chosen)
+        return {path: decay for path, on in named if on is not False}
+
+    return decays
 
 
 def check_decay_has_params(params: Any) -> None:

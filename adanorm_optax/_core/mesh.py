@@ -1,7 +1,7 @@
 """Sums across devices, in which a replicated value counts once."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -51,6 +51,30 @@ def untracked_axes(axes: Axes) -> frozenset[Hashable]:
         ) from error
 
 
+def tracked_axes(axes: Axes) -> Axes:
+    """The axes on which types do tell shards from replicas."""
+    return tuple(a for a in axes if a not in untracked_axes(axes))
+
+
+def axes_that_split(x: Any, axes: Axes) -> Axes:
+    """Those of the axes over which `x` may vary."""
+    varying = untracked_axes(axes) | varying_axes(x)
+    return tuple(a for a in axes if a in varying)
+
+
+def check_split_by_rows(rows: Any, columns: Any, axes: Axes, names: str) -> None:
+    """Raises unless the rows' sums vary over the axes, and the columns' do not."""
+    tracked = set(tracked_axes(axes))
+    splits_columns = columns is not None and tracked & varying_axes(columns)
+    if tracked - varying_axes(rows) or splits_columns:
+        raise ValueError(
+            f"`axis_name` needs whole rows, but {names} are not split by rows alike. "
+            "Shard the array along its longest axis only, shard the state's arrays "
+            "that have that axis in the same way, and replicate the others. Or use "
+            "`jit` with sharded arrays."
+        )
+
+
 def bound_axes(axes: Axes) -> Axes:
     """The axes, or none outside the map that binds them, where `init` may run."""
     try:
@@ -58,41 +82,6 @@ def bound_axes(axes: Axes) -> Axes:
     except ValueError:
         return ()
     return axes
-
-
-def shard_index(axes: Axes) -> jax.Array | int:
-    """This shard's place among those of the axes."""
-    return lax.axis_index(axes) if axes else 0
-
-
-def placed_like(x: jax.Array, model: Any) -> jax.Array:
-    """`x`, sharded as the type of `model` says on an explicit mesh."""
-    sharding = jax.typeof(model).sharding
-    if not sharding.mesh.explicit_axes or jax.typeof(x).sharding == sharding:
-        return x
-    return jax.jit(lambda x: jax.sharding.reshard(x, sharding))(x)
-
-
-def with_automatic_axes(function: Callable, gradient: jax.Array, like: Any) -> Callable:
-    """Leaves the layouts inside `function` to XLA, even on an explicit mesh.
-
-    So its arguments may be placed in any way. Its results are placed as `like` is.
-    """
-    sharding = jax.typeof(gradient).sharding
-    if not sharding.mesh.explicit_axes:
-        return function
-
-    def placement(x: Any) -> jax.NamedSharding:
-        own = jax.typeof(x).sharding
-        if own.mesh.empty and jnp.shape(x) == gradient.shape:  # It is not placed yet.
-            return sharding
-        return jax.NamedSharding(sharding.mesh, own.spec)
-
-    return jax.sharding.auto_axes(
-        function,
-        axes=sharding.mesh.explicit_axes,
-        out_sharding=jax.tree.map(placement, like),
-    )
 
 
 def scalar_zero(leaves: Sequence[Any], axes: Axes) -> jax.Array:

@@ -44,6 +44,11 @@ def squared_magnitude(x: jax.Array) -> jax.Array:
     return jnp.square(widen(x))
 
 
+def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Each value's part in the real inner product of `a` and `b`."""
+    return (a.conj() * b).real
+
+
 def blend(average: Any, new: Any, share: Any) -> jax.Array:
     """A moving average in which `new` has this share."""
     return (1 - share) * average + share * new

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._core.precision import squared_magnitude, widen
+from adanorm_optax._core.precision import ratio, squared_magnitude, widen
 from adanorm_optax._core.rows import reduced_shape
 
 # XLA's CPU backend fuses a reduction with its input up to this many values an axis.
 _FUSED = 32
 _BLOCK = 256
 # For fewer values, a workaround costs more to compile than it saves.
-_LARGE = 2**14
+LARGE = 2**14
 
 
 @functools.partial(jax.jit, static_argnames="axes")
@@ -25,23 +25,10 @@ def sum_of_squares(
 ) -> jax.Array:
     """Σ|factor · x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
     plain = functools.partial(_plain_sum_of_squares, axes=axes)
-    if x.dtype.itemsize != 2 or axes == () or x.size < _LARGE:
+    if x.dtype.itemsize != 2 or axes == () or x.size < LARGE:
         return plain(x, factor)
     on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
     return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
-
-
-def keep_narrow(gradient: jax.Array) -> jax.Array:
-    """Marks a gradient that is read twice, so that it is stored in its own dtype.
-
-    XLA's CPU backend computes 16-bit values in float32, such as the sum of a tied
-    weight's gradients, and would store that result beside the rounded one.
-    """
-    if gradient.dtype.itemsize != 2 or gradient.size < _LARGE:
-        return gradient
-    return lax.platform_dependent(
-        gradient, cpu=lax.optimization_barrier, default=lambda x: x
-    )
 
 
 def _times(x: jax.Array, factor: jax.Array | None) -> jax.Array:
@@ -100,39 +87,55 @@ def _sum_in_blocks(
     shards = math.gcd(x.shape[axis], jax.device_count())
     length = x.shape[axis] // shards
     inner = min(length, _FUSED)
-    outer = min(length // inner, _BLOCK // _FUSED if is_last else 1)
-    count = length // (outer * inner)
-
-    def cut(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        before, after = y.shape[:axis], y.shape[axis + 1 :]
-        y = y.reshape(*before, shards, length, *after)
-        whole, rest = jnp.split(y, [count * outer * inner], axis + 1)
-        return whole.reshape(*before, shards, count, outer, inner, *after), rest
-
-    blocks, rest = cut(x)
-    factors, rest_factor = (None, None) if factor is None else cut(factor)
-    moved = [a + 3 * (a > axis) for a in axes] + [axis + 1, axis + 2, axis + 3]
-    short = [a for a in moved if blocks.shape[a] <= _FUSED and a != axis + 1]
-
-    def partial_sums(start: Any, number: int) -> jax.Array:
-        chosen = jax.tree.map(
-            lambda y: lax.dynamic_slice_in_dim(y, start, number, axis + 1),
-            (blocks, factors),
-        )
-        squares = squared_magnitude(_times(*chosen)).astype(jnp.complex64)
-        return squares.sum(short, keepdims=True).real
-
-    sums = partial_sums(0, count if is_last else 1)
-    if not is_last:
-        sums = lax.fori_loop(1, count, lambda i, sums: sums + partial_sums(i, 1), sums)
-    leftover = squared_magnitude(_times(rest, rest_factor)).sum(
-        [axis + 1, *(a + (a > axis) for a in axes)]
+    both = jax.tree.map(
+        lambda y: y.reshape(*y.shape[:axis], shards, length, *y.shape[axis + 1 :]),
+        (x, factor),
     )
-    return lax.optimization_barrier(sums).sum(moved) + leftover
+    moved = [a + 3 * (a > axis) for a in axes] + [axis + 1, axis + 2, axis + 3]
+
+    def partial_sums(start: Any, *blocks: int) -> jax.Array:
+        # Cutting the blocks out before the loop would copy them.
+        def cut(y: jax.Array) -> jax.Array:
+            y = lax.dynamic_slice_in_dim(y, start, math.prod(blocks), axis + 1)
+            return y.reshape(*y.shape[: axis + 1], *blocks, *y.shape[axis + 2 :])
+
+        squares = squared_magnitude(_times(*jax.tree.map(cut, both)))
+        short = [a for a in moved if squares.shape[a] <= _FUSED and a != axis + 1]
+        return squares.astype(jnp.complex64).sum(short, keepdims=True).real
+
+    outer = min(length // inner, _BLOCK // _FUSED if is_last else 1)
+    block = outer * inner
+    count, rest = divmod(length, block)
+    sums = partial_sums(0, count if is_last else 1, outer, inner)
+    if not is_last:
+        sums = lax.fori_loop(
+            1, count, lambda i, sums: sums + partial_sums(i * block, 1, 1, inner), sums
+        )
+    parts = [sums]
+    if rest >= inner:
+        parts.append(partial_sums(length - rest, 1, rest // inner, inner))
+    if rest % inner:
+        parts.append(partial_sums(length - rest % inner, 1, 1, rest % inner))
+    return functools.reduce(
+        jnp.add, (part.sum(moved) for part in lax.optimization_barrier(parts))
+    )
 
 
 def totals(*arrays: jax.Array) -> jax.Array:
-    """Each array's sum, as one product: a CPU needs several kernels for a reduction."""
-    stacked = jnp.stack(arrays)
+    """Each array's sum, in the first's dtype, as one selection and one product.
+
+    A CPU would compile a kernel for each array of a stack, and several for a sum.
+    """
+    stacked, shape = arrays[0][None], (len(arrays), *[1] * arrays[0].ndim)
+    for index, x in enumerate(arrays[1:], 1):
+        is_its_place = lax.broadcasted_iota(jnp.int32, shape, 0) == index
+        stacked = jnp.where(is_its_place, x[None].astype(stacked.dtype), stacked)
     ones = jnp.ones(stacked.shape[1:], stacked.dtype)
     return jnp.tensordot(stacked, ones, ones.ndim, precision=lax.Precision.HIGHEST)
+
+
+def geometric_mean(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """The weighted mean of the positive values, or 0 if they have no weight."""
+    weights = jnp.where(x > 0, weights, 0)
+    logarithms, total = totals(weights * jnp.log(jnp.where(x > 0, x, 1)), weights)
+    return jnp.where(total > 0, jnp.exp(ratio(logarithms, total)), 0)

@@ -9,10 +9,8 @@ import optax
 
 from adanorm_optax._core import checks
 from adanorm_optax._core.checks import check_gradients, is_none
-from adanorm_optax._core.mesh import placed_like
-from adanorm_optax._core.precision import (
-    is_inexact,
-)
+from adanorm_optax._core.placement import placed_like
+from adanorm_optax._core.precision import is_inexact
 
 
 def keep_types(
@@ -73,7 +71,10 @@ def _as_state(new: jax.Array | None, old: Any) -> Any:
 
 def trainable_leaves(params: Any) -> list[Any]:
     """The leaves that get an entry in a flat tuple."""
-    return [leaf for leaf in jax.tree.leaves(params) if is_inexact(leaf)]
+    return [
+        leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf)
+        for leaf in filter(is_inexact, jax.tree.leaves(params))
+    ]
 
 
 def slots_in_tuple(updates: Any, params: Any, length: int) -> Sequence[int]:

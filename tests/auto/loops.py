@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
+from problems import ADAMW_RATES, cosine, digits, loss, network
 
 from adanorm_optax import auto_adagrad_norm, step_size
-
-ADAMW_RATES = 3e-3, 1e-2, 3e-2
 
 
 class Loop(NamedTuple):
@@ -19,6 +17,8 @@ class Loop(NamedTuple):
 
     steps: int = 2000
     cycles: int = 1  # Of the schedule. With 0 there is none.
+    peak: float = 1.0
+    pause: tuple = (0, 0)  # The rate is 0 between these steps, and then starts again.
     weight_decay: float = 0.0
     # Before the optimizer.
     repeats: int = 1  # How many steps each batch serves.
@@ -36,36 +36,6 @@ class Loop(NamedTuple):
     reset_step: int = -1
 
 
-@functools.cache
-def digits():
-    datasets = pytest.importorskip("sklearn.datasets")
-    pixels, labels = datasets.load_digits(return_X_y=True)
-    batches = np.random.default_rng(0).integers(len(labels), size=(10_007, 32))
-    return jnp.float32(pixels / 16), jnp.asarray(labels), jnp.asarray(batches)
-
-
-def network(dtype="float32"):
-    """64-32-10 with ReLU. Its loss at chance is 2.303."""
-    rng = np.random.default_rng(0)
-    w1, w2 = (rng.normal(0, m**-0.5, (m, n)) for m, n in [(64, 32), (32, 10)])
-    params = {"w1": w1, "b1": np.zeros(32), "w2": w2, "b2": np.zeros(10)}
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)
-
-
-def loss(params, pixels, labels):
-    p = optax.tree.cast(params, "float32")
-    logits = jax.nn.relu(pixels @ p["w1"] + p["b1"]) @ p["w2"] + p["b2"]
-    if "mask" in p:
-        logits += p["mask"][-1, :10]
-    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
-
-
-def cosine(count, steps):
-    """A warm-up over a tenth of the steps, then a cosine decay."""
-    done = count / steps
-    return jnp.where(done < 0.1, 10 * done, jnp.cos((done - 0.1) / 1.8 * jnp.pi) ** 2)
-
-
 def interfere(loop, step, weight, start):
     draws = np.random.default_rng(1).random(weight.shape)
     x = loop.shrinkage * weight.astype("float32") * (draws < loop.kept_share)
@@ -80,7 +50,11 @@ def _train(start, data, loop, rate, options, passes_params):
     period = loop.steps // jnp.maximum(loop.cycles, 1)
 
     def schedule(count):
-        return rate * jnp.where(loop.cycles, cosine(count % period, period), 1)
+        stop, resume = loop.pause
+        before = jnp.where(count < stop, cosine(count, resume), 0)
+        after = cosine((count - resume) % period, period - resume)
+        shape = jnp.where(count < resume, before, after)
+        return rate * jnp.where(loop.cycles, shape, 1)
 
     alias, read = optax.adamw, lambda _: 0.0
     if options is not None:
@@ -112,7 +86,9 @@ def _train(start, data, loop, rate, options, passes_params):
 
 def ours(loop, start, passes_params=True, **options):
     """The final loss, and the longest step size before the schedule."""
-    return _train(start, digits(), loop, 1.0, tuple(options.items()), passes_params)
+    return _train(
+        start, digits(), loop, loop.peak, tuple(options.items()), passes_params
+    )
 
 
 def adamw(loop, start):

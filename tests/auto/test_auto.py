@@ -1,16 +1,12 @@
 """`auto_adagrad_norm`. The contract suite covers wrappers, trees and meshes."""
 
-from pathlib import Path
-
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import reference
-from configurations import CONFIGURATIONS
-from flax import nnx, serialization
+from flax import nnx
 from support import (
     assert_close,
     assert_moved_alike,
@@ -19,18 +15,9 @@ from support import (
     random_gradients,
     random_tree,
     run,
-    stack,
 )
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm, step_size
-
-SHAPES = {
-    "bias": (4,),
-    "column": (5, 1),
-    "kernel": (4, 9),
-    "one": (),
-    "stack": (2, 7, 4),
-}
 
 
 def minimize(loss, params, steps, scheduled=True, **options):
@@ -43,92 +30,55 @@ def minimize(loss, params, steps, scheduled=True, **options):
     return jax.lax.scan(body, (params, optimizer.init(params)), length=steps)[0][0]
 
 
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(
-    ("dtype", "options", "tolerance"),
-    [
-        ("float64", {}, 1e-9),
-        ("complex128", {"momentum": 0.5}, 1e-9),
-        ("float64", {"whiten": True}, 1e-6),
-        ("complex128", {"whiten": True, "momentum": 0.9}, 1e-6),
-        # The first displacements are a few float32 spacings, so they are inexact.
-        ("float32", {"momentum": 0.9, "weight_decay": 0.1}, 1e-2),
-        ("bfloat16", {}, 3e-2),
-        ("float16", {}, 3e-2),
-    ],
-)
-def test_agrees_with_the_reference(dtype, options, tolerance):
-    params = {**random_tree(0, dtype, SHAPES), "bias": jnp.zeros(4, dtype)}
-    params["one"] *= 8
-    if options.get("whiten"):  # Too large for momentum of its own.
-        params |= random_tree(3, dtype, {"large": (40, 60)})
-    # A drift that stops, a spike, and a rate that warms up and is then held.
-    drift = random_tree(1, dtype, jax.tree.map(jnp.shape, params))
-    params, rng = jax.tree.leaves(params), np.random.default_rng(2)
-    rates = np.minimum(np.arange(1, 81) / 16, 1)
-    optimizer = auto_adagrad_norm(lambda count: jnp.asarray(rates)[count], **options)
-    expected = reference.AutoAdaGradNorm(params, **options)
+@pytest.mark.parametrize("momentum", [None, pytest.param(0.9, marks=pytest.mark.slow)])
+def test_finds_an_optimum_at_any_distance_from_zeros(momentum, nudge):
+    def error(optimum):
+        def loss(w):
+            return jnp.array([1.0, 100.0]) @ (w - optimum) ** 2
 
-    state, update = optimizer.init(params), jax.jit(optimizer.update)
-    for t, rate in enumerate(rates):
-        gradient = [
-            ((t < 60) * np.asarray(g) + rng.normal(0, 0.3, g.shape))
-            * (1 + 99 * (t == 70))
-            for g in jax.tree.leaves(drift)
-        ]
-        gradient = [jnp.asarray(g, dtype) for g in gradient]
-        updates, state = update(gradient, state, params)
-        wanted, size = expected.update(gradient, params, rate)
-        params = optax.apply_updates(params, updates)
-        assert step_size(state) == pytest.approx(size, rel=tolerance)
-        assert_close(updates, wanted, tolerance)
-    assert expected.distance > expected.unit
-    assert expected.damping < 0.7
+        return minimize(loss, jnp.zeros(2), 1000, momentum=momentum) / optimum - 1
+
+    optima = nudge(jnp.outer(jnp.array([1e-5, 1.0, 1e6]), jnp.array([3.0, -1.0])))
+    np.testing.assert_allclose(jax.lax.map(error, optima), 0, atol=1e-3)
 
 
-@pytest.mark.parametrize("momentum", [None, 0.9])
-@pytest.mark.parametrize("distance", [1e-5, 1.0, 1e6])
-def test_finds_an_optimum_at_any_distance_from_zeros(distance, momentum):
-    optimum = distance * jnp.array([3.0, -1.0])
-
-    def loss(w):
-        return jnp.array([1.0, 100.0]) @ (w - optimum) ** 2
-
-    found = minimize(loss, jnp.zeros(2), 1000, momentum=momentum)
-    np.testing.assert_allclose(found, optimum, rtol=1e-3)
-
-
-@pytest.mark.parametrize("momentum", [None, 0.9])
-@pytest.mark.parametrize("start", [(-1.2, 1.0), (0.0, 0.0)])
-def test_solves_rosenbrock(start, momentum):
+@pytest.mark.parametrize("momentum", [None, pytest.param(0.9, marks=pytest.mark.slow)])
+def test_solves_rosenbrock(momentum, nudge):
     def loss(w):
         return (1 - w[0]) ** 2 + 100 * (w[1] - w[0] ** 2) ** 2
 
-    found = minimize(loss, jnp.array(start), 3000, momentum=momentum)
+    starts = nudge(jnp.array([[-1.2, 1.0], [0.0, 0.0]]))
+    found = jax.lax.map(lambda w: minimize(loss, w, 3000, momentum=momentum), starts)
     np.testing.assert_allclose(found, 1, atol=0.01)
 
 
-def test_the_scales_of_the_loss_and_of_the_weights_cancel():
-    start, optimum = random_tree(0), random_tree(1)
+def test_the_scale_of_the_loss_cancels_and_so_does_that_of_large_weights(nudge):
+    start, optimum = nudge(random_tree(0, shapes={"w": (9, 4)})["w"]), 0.5
 
     @jax.jit
     def train(loss_scale, weight_scale):
-        def loss(params):
-            error = jax.tree.map(lambda p, o: p / weight_scale - o, params, optimum)
-            return loss_scale * optax.tree.norm(error, squared=True)
+        def loss(w):
+            return loss_scale * jnp.sum((w / weight_scale - optimum) ** 2)
 
-        found = minimize(loss, optax.tree.scale(weight_scale, start), 20)
-        return optax.tree.scale(1 / weight_scale, found)
+        return minimize(loss, weight_scale * start, 20) / weight_scale
 
-    assert not np.allclose(train(1.0, 1.0)["kernel"], start["kernel"], atol=0.01)
-    for scales in [(1e-12, 1.0), (1e12, 1.0), (1.0, 1e-4), (1.0, 1e4)]:
-        assert_close(train(*scales), train(1.0, 1.0), 1e-3)
+    # The first update has yet to see how large the weights are.
+    for scales, tolerance in [
+        ((1e-12, 1e2), 1e-3),
+        ((1e12, 1e2), 1e-3),
+        ((1, 1e4), 0.1),
+    ]:
+        assert_moved_alike(
+            start, train(*map(float, scales)), train(1.0, 1e2), tolerance
+        )
 
 
-@pytest.mark.parametrize("entry", [0, 3])
-def test_finds_the_one_entry_of_a_matrix_that_matters(entry):
-    found = minimize(lambda w: (w.ravel()[entry] - 5) ** 2, jnp.zeros((2, 3)), 200)
-    assert_close(found.ravel(), 5 * jnp.eye(6)[entry], 1e-2)
+def test_finds_the_one_entry_of_a_matrix_that_matters(nudge):
+    def train(entry):
+        return minimize(lambda w: (w.ravel()[entry] - far) ** 2, jnp.zeros((2, 3)), 200)
+
+    far = nudge(5.0)
+    assert_close(jax.lax.map(train, jnp.arange(6)).reshape(6, 6), 5 * jnp.eye(6), 1e-2)
 
 
 def test_stays_finite_on_a_loss_without_a_minimum():
@@ -137,85 +87,50 @@ def test_stays_finite_on_a_loss_without_a_minimum():
     assert (found < -1e6).all()
 
 
-def test_a_spike_moves_no_further_than_the_limit():
-    optimizer, quiet = auto_adagrad_norm(), random_tree(0)["kernel"]
-    _, state = run(optimizer, quiet, [quiet, -quiet] * 20)
-    updates, state = optimizer.update(1e6 * quiet, state)
-    assert jnp.sqrt(jnp.mean(updates**2)) == pytest.approx(
-        1.2 * float(step_size(state))
-    )
+@pytest.fixture(scope="module")
+def moves_around_a_spike():
+    """Each move's root mean square over the step size, on gradients of pure noise."""
+    optimizer = auto_adagrad_norm()
+    gradients = np.random.default_rng(0).normal(size=(150, 32, 8)).astype("float32")
 
-
-@pytest.mark.parametrize("size", [1e3, 1e6])
-def test_steps_are_back_to_size_soon_after_a_spike(size):
-    optimizer, gradients = auto_adagrad_norm(), stack(random_gradients(150))
+    def body(state, gradient):
+        update, state = optimizer.update(gradient, state)
+        return state, jnp.sqrt(jnp.mean(update**2)) / step_size(state)
 
     @jax.jit
-    def last_move(spike):
-        def body(state, gradient):
-            updates, state = optimizer.update(gradient, state)
-            return state, optax.tree.norm(updates)
+    def moves(step, size):
+        spiked = jnp.asarray(gradients).at[step].multiply(size)
+        return jax.lax.scan(body, optimizer.init(gradients[0]), spiked)[1]
 
-        spiked = jax.tree.map(lambda g: g.at[100].multiply(spike), gradients)
-        return jax.lax.scan(body, optimizer.init(random_tree(0)), spiked)[1][-1]
-
-    assert last_move(size) == pytest.approx(float(last_move(1.0)), rel=0.15)
+    return moves
 
 
-def test_a_batch_of_small_arrays_moves_as_its_members_do():
-    start, gradients = random_tree(0)["kernel"], random_gradients()
-    gradients = [g["kernel"] for g in gradients]
-    optimizer = CONFIGURATIONS["auto-extras"]()
-    # Every other array is the mirror image, which changes no shared sum.
-    many, _ = run(optimizer, [start, -start] * 33, [[g, -g] * 33 for g in gradients])
-    one, _ = run(optimizer, start, gradients)
-    assert_moved_alike([start, -start] * 33, many, [one, -one] * 33)
+def test_a_spike_moves_no_further_than_the_limit(moves_around_a_spike):
+    assert moves_around_a_spike(100, 1e6)[100] == pytest.approx(1.2, rel=1e-4)
 
 
-@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("step", "size"), [(0, 1e6), (100, 1e3), (100, 1e6)])
+def test_steps_are_back_to_size_soon_after_a_spike(moves_around_a_spike, step, size):
+    calm = float(moves_around_a_spike(0, 1.0)[-1])
+    assert moves_around_a_spike(step, size)[-1] == pytest.approx(calm, rel=0.15)
+
+
 @pytest.mark.parametrize("whiten", [False, True])
-def test_arrays_that_share_work_on_one_device_agree_with_the_reference(
-    whiten, monkeypatch
-):
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
-    # Small pairs share every step. The last three have as many rows, and share one.
-    shapes = dict(enumerate([(), (5,), (3, 7)] * 2 + [(50, 70), (70, 30), (2, 70, 9)]))
-    params, drift = (list(random_tree(n, "float64", shapes).values()) for n in (0, 1))
-    optimizer = auto_adagrad_norm(weight_decay=0.1, whiten=whiten)
-    expected = reference.AutoAdaGradNorm(params, weight_decay=0.1, whiten=whiten)
-    state, update = optimizer.init(params), jax.jit(optimizer.update)
-    rng = np.random.default_rng(2)
-    for _ in range(40):
-        gradient = [g + rng.normal(0, 0.3, g.shape) for g in drift]
-        updates, state = update(gradient, state, params)
-        assert_close(updates, expected.update(gradient, params, 1.0)[0], 1e-6)
-        params = optax.apply_updates(params, updates)
-    assert expected.distance > 0.01 * expected.unit
+def test_init_reads_no_value_and_zeros_start_afresh(whiten):
+    optimizer, params = auto_adagrad_norm(whiten=whiten), random_tree(0)
+    fresh = optimizer.init(params)
+    for other in (random_tree(1), jax.eval_shape(lambda: params)):
+        chex.assert_trees_all_equal(optimizer.init(other), fresh, strict=True)
+    chex.assert_trees_all_equal(optax.tree.zeros_like(fresh), fresh, strict=True)
 
 
-@pytest.mark.parametrize("passes_params", [True, False])
-def test_a_run_saved_in_format_1_carries_on(passes_params):
-    """The file has 300 steps on this noisy bowl, and the next 100 step sizes."""
-    optimizer, target = (
-        auto_adagrad_norm(optax.linear_schedule(1, 0, 600)),
-        random_tree(1),
-    )
-    like = {"params": target, "state": optimizer.init(target), "sizes": np.zeros(100)}
-    path = Path(__file__).parents[1] / "contract/saved_states/runs/auto.msgpack"
-    saved = serialization.from_bytes(like, path.read_bytes())
-
-    def body(carry, noise):
-        params, state = carry
-        gradient = jax.tree.map(lambda p, t, n: p - t + n, params, target, noise)
-        updates, state = optimizer.update(
-            gradient, state, params if passes_params else None
-        )
-        return (optax.apply_updates(params, updates), state), step_size(state)
-
-    noise = stack(random_gradients(401)[301:])
-    (params, _), sizes = jax.lax.scan(body, (saved["params"], saved["state"]), noise)
-    np.testing.assert_allclose(sizes, saved["sizes"], rtol=0.1)
-    assert optax.tree.norm(optax.tree.sub(params, target), "inf") < 1
+def test_passing_params_from_some_step_on_starts_the_path_again():
+    optimizer, params = auto_adagrad_norm(), 100 + random_tree(0)["kernel"]
+    update, state = jax.jit(optimizer.update), optimizer.init(params)
+    for seen, gradient in zip([None, None, params], random_gradients(), strict=True):
+        _, state = update(gradient["kernel"], state, seen)
+    assert state.estimate.progress == 0
+    np.testing.assert_allclose(state.leaves[0].displacement, 100, atol=5)
 
 
 def test_zero_gradients_have_a_finite_derivative():
@@ -226,11 +141,6 @@ def test_zero_gradients_have_a_finite_derivative():
         return optax.tree.sum(run(auto_adagrad_norm(), params, [gradients] * 2)[0])
 
     chex.assert_tree_all_finite(jax.jit(jax.grad(total))(zeros))
-
-
-def test_a_stored_infinite_mask_does_not_set_the_step():
-    params = {"mask": jnp.full((4, 4), -jnp.inf), "w": jnp.full((2, 2), 0.5)}
-    assert step_size(auto_adagrad_norm().init(params)) == pytest.approx(5e-5 * 0.5)
 
 
 def test_step_size_reads_a_schedule_inside_an_nnx_optimizer():

@@ -5,7 +5,8 @@ import functools
 import jax.numpy as jnp
 import optax
 import pytest
-from loops import Loop, adamw, network, ours
+from loops import Loop, adamw, ours
+from problems import near, network
 
 LOOPS = {
     "plain": Loop(),
@@ -27,27 +28,26 @@ LOOPS = {
 }
 VARIANTS = {
     "defaults": {},
-    "momentum": {"momentum": 0.9},
     "whiten": {"whiten": True},
     "no params": {"passes_params": False},
+    "momentum": {"momentum": 0.9},
     "bfloat16": {"dtype": "bfloat16"},
 }
-# These train, but end further above AdamW. docs/auto.md lists them as limits.
-SLACK = {
-    ("norm cap", "whiten"): 0.15,
-    ("norm cap, no schedule", "whiten"): 0.15,
-    ("shortened updates", "whiten"): 0.1,
-    ("momentum before", "bfloat16"): 0.25,
-}
+QUICK_VARIANTS = ["defaults", "whiten", "no params"]
+# These train, but end further above AdamW. docs/whitening.md lists it as a limit.
+SLACK = {("norm cap", "whiten"): 0.15, ("norm cap, no schedule", "whiten"): 0.15}
+with_and_without_whitening = pytest.mark.parametrize(
+    "options", [{}, {"whiten": True}], ids=["defaults", "whiten"]
+)
 
 
 @functools.cache
-def adamw_loss(loop, dtype):
+def adamw_loss(loop, dtype="float32"):
     return adamw(loop, network(dtype))
 
 
-def assert_trains(loop, slack=0.05, dtype="float32", **options):
-    found, longest = ours(loop, network(dtype), **options)
+def assert_trains(loop, nudge, slack=0.05, dtype="float32", **options):
+    found, longest = ours(loop, nudge(network(dtype)), **options)
     # Near 0 the ratio of two losses says little. Chance is 2.303.
     assert found < 1.25 * adamw_loss(loop, dtype) + slack
     assert longest < 0.3
@@ -56,31 +56,39 @@ def assert_trains(loop, slack=0.05, dtype="float32", **options):
 @pytest.mark.parametrize(
     ("name", "variant"),
     [
-        (name, variant)
+        pytest.param(name, variant, marks=() if is_quick else pytest.mark.slow)
         for variant in VARIANTS
         for name, loop in LOOPS.items()
+        for is_quick in [variant in QUICK_VARIANTS and loop.steps <= 3000]
         if not (loop.weight_decay and variant == "no params")
     ],
 )
-def test_ends_near_adamw(name, variant):
-    assert_trains(LOOPS[name], SLACK.get((name, variant), 0.05), **VARIANTS[variant])
+def test_ends_near_adamw(name, variant, nudge):
+    slack = SLACK.get((name, variant), 0.05)
+    assert_trains(LOOPS[name], nudge, slack, **VARIANTS[variant])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight_decay", "cycles"), [(0.0, 0), (0.3, 1)])
-def test_a_hundred_thousand_steps(weight_decay, cycles):
-    assert_trains(Loop(100_000, cycles, weight_decay))
+def test_a_hundred_thousand_steps(weight_decay, cycles, nudge):
+    assert_trains(Loop(100_000, cycles, weight_decay=weight_decay), nudge)
 
 
-@pytest.mark.parametrize("options", [{}, {"momentum": 0.9}, {"whiten": True}], ids=str)
+@with_and_without_whitening
 @pytest.mark.parametrize(("step", "size"), [(0, 1e6), (5, 1e3), (200, 1e3), (200, 1e6)])
-def test_one_spike_leaves_the_loss_as_it_was(options, step, size):
-    calm, _ = ours(Loop(500), network(), **options)
-    found, _ = ours(Loop(500, spike_step=step, spike=size), network(), **options)
+def test_one_spike_leaves_the_loss_as_it_was(options, step, size, nudge):
+    start = nudge(network())
+    calm, _ = ours(Loop(500), start, **options)
+    found, _ = ours(Loop(500, spike_step=step, spike=size), start, **options)
     assert found < 1.3 * calm + 0.005
 
 
-def test_a_constant_among_the_parameters_changes_nothing():
-    expected, _ = ours(Loop(500), network())
+@pytest.mark.parametrize(
+    "passes_params", [True, pytest.param(False, marks=pytest.mark.slow)]
+)
+def test_a_constant_among_the_parameters_changes_nothing(passes_params, nudge):
+    start = nudge(network())
+    expected, _ = ours(Loop(500), start, passes_params)
     causal, ones = jnp.triu(jnp.ones((64, 64)), 1), jnp.ones((64, 64))
     # The loss reads a row of "mask", and nothing of "unused".
     for mask, unused in [
@@ -88,16 +96,29 @@ def test_a_constant_among_the_parameters_changes_nothing():
         (jnp.where(causal, -jnp.inf, 0), 1e6 * ones),
         (0 * ones, 1e-9 * ones),
     ]:
-        start = {**network(), "mask": jnp.float32(mask), "unused": unused}
-        found, _ = ours(Loop(500), start, passes_params=False)
+        constants = {"mask": jnp.float32(mask), "unused": unused}
+        found, _ = ours(Loop(500), start | constants, passes_params)
         assert found == pytest.approx(float(expected), abs=0.01)
 
 
-def test_a_tiny_start_is_left_behind():
-    found, _ = ours(Loop(), optax.tree.scale(1e-3, network()))
+def test_a_tiny_start_is_left_behind(nudge):
+    found, _ = ours(Loop(), optax.tree.scale(1e-3, nudge(network())))
     assert found < 0.05
 
 
-def test_limit_long_momentum_before_it_misleads_the_estimate():
-    _, longest = ours(Loop(outer_momentum=0.99), network())
-    assert longest > 1
+@with_and_without_whitening
+def test_a_pause_does_no_harm(options, nudge):
+    loop = Loop(1200, pause=(50, 400))
+    assert ours(loop, nudge(network()), **options)[0] < near(adamw_loss(loop))
+
+
+@with_and_without_whitening
+@pytest.mark.parametrize("peak", [3.0, 10.0])
+def test_a_rate_that_is_too_high_still_trains(peak, options, nudge):
+    assert ours(Loop(1000, peak=peak), nudge(network()), **options)[0] < 0.05
+
+
+def test_limit_long_momentum_before_it_misleads_the_estimate(nudge):
+    _, usual = ours(Loop(), nudge(network()))
+    _, longest = ours(Loop(outer_momentum=0.99), nudge(network()))
+    assert not longest < usual

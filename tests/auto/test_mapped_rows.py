@@ -6,7 +6,7 @@ import optax
 import pytest
 from jax import P
 from meshes import collectives, mapped
-from support import assert_moved_alike, make_step, random_tree
+from support import assert_close, assert_moved_alike, first_step, make_step, random_tree
 
 from adanorm_optax import auto_adagrad_norm
 
@@ -86,3 +86,20 @@ def test_an_unbound_axis_is_refused():
     params, optimizer = jnp.ones(2), auto_adagrad_norm(axis_name="x")
     with pytest.raises(ValueError, match="not inside a `shard_map`"):
         optimizer.update(params, optimizer.init(params))
+
+
+def test_copies_under_pmap_stay_equal():
+    start, target = (tree["kernel"] for tree in problem())
+    optimizer = auto_adagrad_norm(whiten=True, axis_name="x")
+    copies = (jnp.stack([x] * 4) for x in (start, target))
+    found = jax.device_get(jax.pmap(lambda *x: train(optimizer, *x), "x")(*copies))
+    assert (found != start).all()
+    assert (found == found[0]).all()
+
+
+@pytest.mark.slow
+def test_many_vectors_of_one_shape():
+    optimizer, vectors = auto_adagrad_norm(axis_name=AXES), [jnp.arange(8.0) - 9] * 64
+    update = mapped(lambda g: first_step(optimizer, g)[0], P(AXES), P(AXES))
+    (expected,), _ = first_step(auto_adagrad_norm(), vectors[:1])
+    assert_close(update(vectors), [expected] * 64)

@@ -41,3 +41,14 @@ def test_no_scaled_copy_of_a_gradient_is_stored(passes_params):
     arguments = matrix, jax.eval_shape(optimizer.init, matrix), matrix
     compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 0.1 * 4 * matrix.size
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_16_bit_arrays_of_ragged_shapes_are_not_copied(dtype):
+    optimizer = auto_adagrad_norm()
+    params = [jax.ShapeDtypeStruct(s, dtype) for s in [(9001, 640), (640, 1720)]]
+    step = jax.jit(make_step(optimizer), donate_argnums=(0, 1))
+    state = jax.eval_shape(optimizer.init, params)
+    memory = step.lower(params, state, params).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 0.1 * sum(2 * p.size for p in params)

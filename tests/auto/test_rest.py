@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 import pytest
-from loops import cosine
+from problems import cosine
 from support import random_tree
 
 from adanorm_optax import auto_adagrad_norm, step_size
@@ -40,7 +40,7 @@ def error(found, optimum):
 @pytest.mark.parametrize(
     ("name", "whiten"), [*((name, False) for name in LINKS), ("nonnegative", True)]
 )
-def test_a_later_link_may_hold_weights_back(name, whiten):
+def test_a_later_link_may_hold_weights_back(name, whiten, nudge):
     link, optimum = LINKS[name]
 
     @jax.jit
@@ -49,7 +49,7 @@ def test_a_later_link_may_hold_weights_back(name, whiten):
             return jnp.where(scheduled, cosine(count, 2000), 1.0)
 
         optimizer = optax.chain(auto_adagrad_norm(rate, whiten=whiten), link)
-        return descend(optimizer, bowl, START, 2000)
+        return descend(optimizer, bowl, nudge(START), 2000)
 
     for scheduled in (True, False):
         found, sizes = train(scheduled)
@@ -58,20 +58,20 @@ def test_a_later_link_may_hold_weights_back(name, whiten):
 
 
 @pytest.mark.parametrize("name", ["freeze", "nonnegative"])
-def test_without_params_a_held_weight_does_not_blow_the_step_up(name):
+def test_without_params_a_held_weight_does_not_blow_the_step_up(name, nudge):
     (link, optimum), seeing = LINKS[name], auto_adagrad_norm()
     blind = optax.GradientTransformation(
         seeing.init, lambda g, s, _: seeing.update(g, s)
     )
-    found, sizes = descend(optax.chain(blind, link), bowl, START, 10_000)
+    found, sizes = descend(optax.chain(blind, link), bowl, nudge(START), 10_000)
     assert error(found, optimum) < 0.1
     assert sizes.max() < 2
 
 
-def test_a_later_scale_shortens_the_steps():
+def test_a_later_scale_shortens_the_steps(nudge):
     def longest(scale):
         optimizer = optax.chain(auto_adagrad_norm(), optax.scale(scale))
-        return scale * descend(optimizer, bowl, START, 2000)[1].max()
+        return scale * descend(optimizer, bowl, nudge(START), 2000)[1].max()
 
     shortened, plain = jax.vmap(longest)(jnp.array([0.1, 1.0]))
     assert shortened < 0.2 * plain
@@ -85,22 +85,22 @@ def test_a_later_scale_shortens_the_steps():
         ([[0.0, 0.0], [0.0, 0.0]], [[3.0, -2.0], [1.0, 4.0]]),
     ],
 )
-def test_comes_to_rest_without_a_schedule(start, optimum, options):
-    start, optimum = jnp.array(start), jnp.array(optimum)
+def test_comes_to_rest_without_a_schedule(start, optimum, options, nudge):
+    start, optimum = jnp.array(start), nudge(jnp.array(optimum))
     found, _ = descend(
         auto_adagrad_norm(**options), lambda w: w - optimum, start, 30_000
     )
     assert error(found, optimum) < 1e-3
 
 
-def test_solves_rosenbrock_without_a_schedule():
+def test_solves_rosenbrock_without_a_schedule(nudge):
     gradient = jax.grad(lambda w: (1 - w[0]) ** 2 + 100 * (w[1] - w[0] ** 2) ** 2)
-    found, _ = descend(auto_adagrad_norm(), gradient, jnp.zeros(2), 30_000)
+    found, _ = descend(auto_adagrad_norm(), gradient, nudge(jnp.full(2, 1e-3)), 30_000)
     assert error(found, jnp.ones(2)) < 0.01
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
-def test_weights_that_ignore_the_first_steps_still_move(dtype):
+def test_weights_that_ignore_the_first_steps_still_move(dtype, nudge):
     optimizer = auto_adagrad_norm(lambda count: cosine(count, 1000))
-    found, _ = descend(optimizer, lambda w: w - 3, jnp.ones((8, 4), dtype), 1000)
+    found, _ = descend(optimizer, lambda w: w - 3, nudge(jnp.ones((8, 4), dtype)), 1000)
     assert jnp.abs(found - 3).max() < 0.05

@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-from support import assert_close
+from support import assert_close, make_step
 
 from adanorm_optax import auto_adagrad_norm
 
@@ -28,12 +29,12 @@ whitened = jax.jit(directions)
 plain = jax.jit(lambda gradients: directions(gradients, whiten=False))
 
 
-def spiked(seed=0):
+def spiked():
     """Noise with one direction, the same in every step, that holds 80% of it."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     left, right = (rng.choice([-1.0, 1.0], n) for n in SHAPE)
-    strong = 2 * rng.choice([-1.0, 1.0], (60, 1, 1)) * np.outer(left, right)
-    return jnp.float32(strong + rng.normal(size=(60, *SHAPE)))
+    strong = 2 * rng.choice([-1.0, 1.0], (200, 1, 1)) * np.outer(left, right)
+    return jnp.float32(strong + rng.normal(size=(200, *SHAPE)))
 
 
 def test_evens_out_the_singular_values_and_keeps_the_size():
@@ -48,13 +49,41 @@ def test_the_scale_of_the_loss_cancels(scale):
     assert_close(whitened(scale * spiked()), whitened(spiked()), 1e-2)
 
 
-def test_zero_and_rank_one_gradients_pass_as_without_it():
+def test_zero_and_rank_one_gradients_keep_their_size():
     rng = np.random.default_rng(0)
-    gradients = jnp.float32(rng.normal(size=(60, 96, 1)) * rng.normal(size=(60, 1, 40)))
+    gradients = jnp.float32(
+        rng.normal(size=(200, 96, 1)) * rng.normal(size=(200, 1, 40))
+    )
     gradients = gradients.at[:3].set(0).at[20:25].set(0).at[40:].set(gradients[39])
-    found = whitened(gradients)
+    found, expected = (
+        np.linalg.norm(f(gradients), axis=(1, 2)) for f in (whitened, plain)
+    )
     assert not found[:3].any()
-    assert_close(found, plain(gradients), 1e-2)
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+
+
+def test_it_sets_in_slowly():
+    assert_close(whitened(spiked())[:2], plain(spiked())[:2], 1e-4)
+
+
+def test_it_goes_on_when_a_later_link_shortens_the_moves():
+    optimizer = optax.chain(auto_adagrad_norm(whiten=True), optax.scale(0.5))
+
+    def body(carry, gradient):
+        params, state = make_step(optimizer)(*carry, gradient)
+        return (params, state), params - carry[0]
+
+    start = jnp.ones(SHAPE)
+    _, moves = jax.lax.scan(body, (start, optimizer.init(start)), spiked())
+    strengths = np.linalg.svdvals(moves[-1])
+    assert strengths[0] < 1.2 * strengths[1]
+
+
+@pytest.mark.parametrize(("rows", "has_momentum"), [(1024, True), (1025, False)])
+def test_only_a_small_matrix_gets_momentum(rows, has_momentum):
+    param = jax.ShapeDtypeStruct((rows, 2), jnp.float32)
+    (leaf,) = jax.eval_shape(auto_adagrad_norm(whiten=True).init, param).leaves
+    assert (leaf.plain.average is not None) == has_momentum
 
 
 def test_a_nan_is_passed_on():

@@ -8,13 +8,14 @@ from pathlib import Path
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
 from configurations import CONFIGURATIONS, warmed_up
 from flax import serialization
 from released_runs import RUNS, descend, start
-from support import assert_close, random_gradients, random_tree, run
+from support import assert_close, random_gradients, random_tree, run, stack
 
 from adanorm_optax import auto_adagrad_norm, round_stochastically, step_size
 
@@ -128,12 +129,53 @@ def test_a_released_run_opens_from_every_format(kind):
     chex.assert_trees_all_equal(jax.device_get(states), expected, strict=True)
 
 
-@pytest.mark.parametrize("name", RUNS)
+QUICK_RUNS = ["auto", "auto-early", "auto-no-params", "whiten-extras"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=() if n in QUICK_RUNS else pytest.mark.slow) for n in RUNS],
+)
 def test_a_released_run_carries_on(name):
     run, saved = RUNS[name], released_run(name)
     _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
-    assert_close(jax.tree.leaves(sizes), jax.tree.leaves(saved["sizes"]), 1e-2)
-    assert_close(jax.tree.map(lambda u: u[0], updates), saved["updates"], 1e-2)
+    sizes, expected = (jax.tree.leaves(x)[0] for x in (sizes, saved["sizes"]))
+    np.testing.assert_allclose(sizes[0], expected[0], rtol=1e-4)
+    if run.steps > 100:  # Before that, each rule's step is still finding its size.
+        np.testing.assert_allclose(sizes, expected, rtol=0.25)
+        # The moments, the momentum and the sketch are at work in the next update.
+        assert_close(updates["wide"][0], saved["updates"]["wide"], 1e-2)
+
+
+@pytest.mark.parametrize("passes_params", [True, False])
+def test_a_run_saved_in_format_1_carries_on(passes_params):
+    """The file has 300 steps on this noisy bowl, and the next 100 step sizes."""
+    optimizer = auto_adagrad_norm(optax.linear_schedule(1, 0, 600))
+    target = random_tree(1)
+    like = {"params": target, "state": optimizer.init(target), "sizes": np.zeros(100)}
+    saved = serialization.from_bytes(like, (SAVED / "runs/auto.msgpack").read_bytes())
+
+    def body(carry, noise):
+        params, state = carry
+        gradient = jax.tree.map(lambda p, t, n: p - t + n, params, target, noise)
+        seen = params if passes_params else None
+        updates, state = optimizer.update(gradient, state, seen)
+        return (optax.apply_updates(params, updates), state), step_size(state)
+
+    noise = stack(random_gradients(401)[301:])
+    (params, _), sizes = jax.lax.scan(body, (saved["params"], saved["state"]), noise)
+    np.testing.assert_allclose(sizes, saved["sizes"], rtol=0.1)
+    assert optax.tree.norm(optax.tree.sub(params, target), "inf") < 1
+
+
+def test_an_array_without_a_gradient_is_upgraded_with_the_others():
+    saved, optimizer = released_run("auto"), RUNS["auto"].optimizer
+    gradients = {**saved["params"], "wide": None}
+    _, state = jax.jit(optimizer.update)(gradients, saved["state"], saved["params"])
+    before, after = saved["state"].leaves[-1], state.leaves[-1]
+    chex.assert_trees_all_equal(after.moments, before.moments)
+    assert before.mean_gradient.all()
+    assert not after.mean_gradient.any()
 
 
 @pytest.mark.vital

@@ -1,0 +1,110 @@
+"""Single steps against the float64 reference, from states along a run."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import reference
+from support import assert_close, random_tree
+
+from adanorm_optax import auto_adagrad_norm
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
+# The last is too large for whitening's own momentum.
+SHAPES = [(4,), (), (2, 7, 4), (40, 60)]
+# It warms up, is held, and falls.
+RATES = np.interp(np.arange(120), [0, 8, 100, 120], [0.25, 1, 1, 0.5]).astype("float32")
+# Only the updates are as narrow as the weights, and they are rounded once.
+TOLERANCE = {"float64": 1e-8, "complex128": 1e-8, "float32": 1e-4}
+NARROW_TOLERANCE = {"bfloat16": 1e-2, "float16": 2e-3}
+
+
+def gradient_at(t, drift, rng):
+    """A drift that stops, then noise along one direction, with two spikes."""
+    noise = 0.1 * rng.normal(size=drift.shape)
+    noise += (t >= 50) * (-1) ** t * rng.uniform(0.5, 1)
+    spike = {0: 10, 110: 100}.get(t, 1)
+    return np.asarray(spike * ((t < 50) * np.asarray(drift) + noise), drift.dtype)
+
+
+def far_states(state):
+    """States that only a far longer run would reach."""
+
+    def with_estimate(**values):
+        values = {k: jnp.full_like(state.step, v) for k, v in values.items()}
+        return state._replace(estimate=state.estimate._replace(**values))
+
+    yield with_estimate(moment_weight=0.15, path_weight=RATES[-1])
+    yield with_estimate(distance=1e-2, coherence=0)._replace(count=state.count + 5000)
+
+
+def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
+    shapes = dict(enumerate(shapes))
+    params, drifts = (list(random_tree(n, dtype, shapes).values()) for n in (0, 1))
+    # One array starts at 0, one is large, and the others are below the usual size.
+    params = [0 * params[0], 8 * params[1], *(p / 32 for p in params[2:])]
+    optimizer = auto_adagrad_norm(
+        lambda t: jnp.asarray(RATES)[t.clip(max=119)], **options
+    )
+    numbers = {name: value for name, value in options.items() if name != "whiten"}
+    update, tolerance = jax.jit(optimizer.update), TOLERANCE.get(dtype, 1e-4)
+
+    def check_step(state, gradients):
+        seen = params if passes_params else None
+        updates, new = update(gradients, state, seen)
+        before, rate = reference.unpack(state, params), RATES[min(int(state.count), 119)]
+        wanted = reference.auto_adagrad_norm(
+            before, gradients, seen, float(rate), **numbers
+        )
+        assert_close(updates, wanted[0], NARROW_TOLERANCE.get(dtype, tolerance))
+        # A sum that passes through 0 is as exact as what it was before.
+        found = reference.unpack(new, params)
+        beside = functools.partial(jax.tree.map, lambda *x: np.stack(x))
+        assert_close(beside(found, before), beside(wanted[1], before), tolerance)
+
+    state, rng, distances = optimizer.init(params), np.random.default_rng(2), []
+    for t in range(len(RATES)):
+        gradients = [gradient_at(t, drift, rng) for drift in drifts]
+        if t < 8 or t % 5 == 0:
+            check_step(state, gradients)
+        updates, state = update(gradients, state, params if passes_params else None)
+        params = jax.jit(optax.apply_updates)(params, updates)
+        distances.append(state.estimate.distance)
+    for far in far_states(state):
+        check_step(far, gradients)
+    assert max(distances) >= 1
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        ("float64", {"whiten": True, "weight_decay": 0.1}),
+        ("float32", {"momentum": 0.9, "weight_decay": 0.1}),
+        ("bfloat16", {}),
+        pytest.param("float16", {}, marks=pytest.mark.slow),
+        pytest.param("float32", {"whiten": True}, marks=pytest.mark.slow),
+        pytest.param("complex128", {"momentum": 0.5}, marks=pytest.mark.slow),
+        ("complex128", {"whiten": True, "momentum": 0.9}),
+    ],
+    ids=str,
+)
+def test_each_step_agrees(dtype, options):
+    with jax.enable_x64(dtype in ("float64", "complex128")):
+        check_steps(dtype, options)
+
+
+@pytest.mark.usefixtures("x64")
+def test_each_step_agrees_without_params():
+    check_steps("float64", {}, passes_params=False)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("whiten", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_each_step_agrees_where_arrays_share_work(whiten, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    shapes = [(5,), (), (5,), (5, 1), (50, 70), (70, 30), (2, 70, 9)]
+    check_steps("float64", {"weight_decay": 0.1, "whiten": whiten}, shapes)
