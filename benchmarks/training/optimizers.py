@@ -70,6 +70,9 @@ SWEPT = {
 OTHER_STARTS = {
     ("diabetes", "SGD"): 1e-6,
     ("distilgpt2", "AdamW"): 1e-4,
+    ("smollm2", "AdamW"): 1e-4,
+    ("encoder", "AdamW"): 3e-4,
+    ("vision", "AdamW"): 3e-3,
     ("transformer128", "AdamW"): 3e-3,
     ("transformer256", "AdamW"): 3e-3,
     ("transformer256", "Muon"): 3e-3,

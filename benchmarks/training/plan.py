@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from benchmarks.training.optimizers import OTHER_STARTS, SWEPT
 from benchmarks.training.runs import Run, Runs
-from benchmarks.training.tasks import CORE
+from benchmarks.training.tasks import CORE, PRETRAINED
 
 OURS = ["auto", "auto, momentum", "whiten", "whiten, momentum"]
 SCHEDULED = ["AdamW", "Muon", *OURS]
@@ -14,7 +14,7 @@ OTHER_PEERS = ["Prodigy", "DoG", "Adafactor", "SGD", "adagrad_norm"]
 COSTLY = {
     "transformer128": SCHEDULED,
     "transformer256": ["AdamW", "Muon", "auto", "whiten", "whiten, momentum"],
-    "distilgpt2": ["AdamW", "auto", "whiten"],
+    **{task.__name__: ["AdamW", "auto", "whiten"] for task in PRETRAINED},
 }
 
 

@@ -8,6 +8,7 @@ and the breast cancer data by Wolberg, Street and Mangasarian.
 import re
 from collections.abc import Callable
 from pydoc_data.topics import topics
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from flax import linen as nn
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from statsmodels import datasets
 
-from benchmarks.training import gpt2, models
+from benchmarks.pretrained import gpt2, minilm, resnet, smollm
+from benchmarks.training import models
 from benchmarks.training.data import Data, characters, digits, next_token, split, text
 
 
@@ -127,15 +129,6 @@ def embeddings() -> Task:
     return supervised(model, cross_entropy, data, 500, 32)
 
 
-def distilgpt2() -> Task:
-    def loss(weights: Any, batch: Data) -> jax.Array:
-        logits = gpt2.logits(weights, gpt2.features(weights, batch[0]))
-        return cross_entropy(logits, batch[1]).mean()
-
-    data = next_token(np.array(gpt2.tokenize(text())), 64, most=24)
-    return Task(lambda _: gpt2.pretrained(), loss, *data, 60, 2)
-
-
 def decayed() -> Task:
     """A language model with the weight decay that is usual for one."""
     symbols, data = characters(32)
@@ -213,9 +206,61 @@ def skipgram() -> Task:
     return supervised(models.BagOfWords(501, 501), cross_entropy, data, 1500, 64)
 
 
+def distilgpt2() -> Task:
+    gpt2.check()
+    data = next_token(np.array(gpt2.tokenize(text())), 64, most=24)
+    return Task(lambda _: gpt2.pretrained(), gpt2.loss, *data, 60, 2)
+
+
+def smollm2() -> Task:
+    smollm.check()
+    data = next_token(np.array(smollm.tokenize(text())), 64, most=24)
+    return Task(lambda _: smollm.pretrained(), smollm.loss, *data, 60, 2)
+
+
+def with_new_head(body: ModuleType, data: tuple[Data, Data], *budget: int) -> Task:
+    """A classifier on the features of a pretrained model, all of which is trained."""
+    body.check()
+    head = nn.Dense(int(max(labels.max() for _, labels in data)) + 1)
+
+    def init(key: jax.Array) -> Any:
+        return body.pretrained(), head.init(key, jnp.zeros(body.WIDTH))
+
+    def loss(params: Any, batch: Data) -> jax.Array:
+        logits = head.apply(params[1], body.features(params[0], batch[0]))
+        return cross_entropy(logits, batch[1]).mean()
+
+    training, validation = data
+    return Task(init, loss, training, tuple(x[:1000] for x in validation), *budget)
+
+
+def encoder() -> Task:
+    """MiniLM learns which of the 12 longest topics a window of 16 tokens is from."""
+    source = {p: text for text in topics.values() for p in text.split("\n\n")}
+    longest = sorted(dict.fromkeys(source.values()), key=len)[-12:]
+    paragraphs = [p for p in source if source[p] in longest]
+    windows = [
+        ([first, *tokens[start : start + 14], last], longest.index(source[paragraph]))
+        for paragraph, (first, *tokens, last) in zip(
+            paragraphs, minilm.tokenize(paragraphs), strict=True
+        )
+        for start in range(0, len(tokens) - 13, 14)
+    ]
+    data = split(*map(np.array, zip(*windows, strict=True)))
+    return with_new_head(minilm, data, 250, 8)
+
+
+def vision() -> Task:
+    """ResNet-18 learns MNIST, normalised by each batch's own statistics."""
+    border = (0, 0), (2, 2), (2, 2), (0, 0)
+    data = tuple((np.pad(x.reshape(-1, 28, 28, 1), border), y) for x, y in digits())
+    return with_new_head(resnet, data, 200, 16)
+
+
 # docs/training.md says how each group bore on the design of `auto_adagrad_norm`.
 CORE = (mlp, convnet, deep, transformer, recurrent, embeddings, diabetes, visits, co2)
-FURTHER = (distilgpt2, decayed, long, adapters, variational, noiseless)
+FURTHER = (decayed, long, adapters, variational, noiseless)
 WIDE = (transformer128, transformer256)
 BLIND = (autoencoder, stacked, skipgram)
-TASKS = {task.__name__: task for task in CORE + FURTHER + WIDE + BLIND}
+PRETRAINED = (distilgpt2, smollm2, encoder, vision)
+TASKS = {task.__name__: task for task in CORE + FURTHER + WIDE + BLIND + PRETRAINED}

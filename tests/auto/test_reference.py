@@ -56,7 +56,10 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
     def check_step(state, gradients):
         seen = params if passes_params else None
         updates, new = update(gradients, state, seen)
-        before, rate = reference.unpack(state, params), RATES[min(int(state.count), 119)]
+        before, rate = (
+            reference.unpack(state, params),
+            RATES[min(int(state.count), 119)],
+        )
         wanted = reference.auto_adagrad_norm(
             before, gradients, seen, float(rate), **numbers
         )

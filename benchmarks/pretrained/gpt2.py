@@ -4,30 +4,30 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from flax.traverse_util import unflatten_dict
-from huggingface_hub import hf_hub_download
-from safetensors.numpy import load_file
-from tokenizers import Tokenizer
+
+from benchmarks.pretrained import hub
 
 MODEL = "distilbert/distilgpt2"
 HEADS, LAYERS = 12, 6
+# The loss of Hugging Face's Transformers on this sentence.
+SENTENCE, KNOWN_LOSS = "The capital of France is Paris, on the river Seine.", 4.0848
 
 
 def pretrained() -> dict[str, Any]:
     """The weights as nested dictionaries, without stored masks and tied copies."""
-    arrays = load_file(hf_hub_download(MODEL, "model.safetensors"))
     weights = {}
-    for name, array in arrays.items():
-        *path, kind = name.removeprefix("transformer.").split(".")
-        if path[-1] not in ("attn", "lm_head"):
+    for (_, *path, kind), array in hub.arrays(MODEL):
+        if path and path[-1] != "attn":
             is_kernel = kind == "weight" and path[-1].startswith("c_")
             weights[*path, "kernel" if is_kernel else kind] = jnp.asarray(array)
     return unflatten_dict(weights)
 
 
 def tokenize(text: str) -> list[int]:
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-    return tokenizer.compile().encode(text).ids
+    return hub.tokenizer(MODEL).encode(text).ids
 
 
 def normalise(layer: Any, x: jax.Array) -> jax.Array:
@@ -60,6 +60,17 @@ def features(weights: Any, tokens: jax.Array, layers: int = LAYERS) -> jax.Array
 
 def logits(weights: Any, x: jax.Array) -> jax.Array:
     return normalise(weights["ln_f"], x) @ weights["wte"]["weight"].T
+
+
+def loss(weights: Any, batch: Any) -> jax.Array:
+    scores = logits(weights, features(weights, batch[0]))
+    return optax.softmax_cross_entropy_with_integer_labels(scores, batch[1]).mean()
+
+
+def check() -> None:
+    tokens = np.array([tokenize(SENTENCE)])
+    found = jax.jit(loss)(pretrained(), (tokens[:, :-1], tokens[:, 1:]))
+    hub.check(MODEL, found, KNOWN_LOSS, 2e-3)
 
 
 def new_adapters(weights: Any, key: jax.Array, rank: int = 8) -> Any:

@@ -1,0 +1,1 @@
+"""Published models, as plain functions of their arrays."""

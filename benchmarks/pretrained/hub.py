@@ -1,0 +1,30 @@
+"""Files from Hugging Face, which are cached after the first download."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from huggingface_hub import hf_hub_download
+from safetensors import safe_open
+from tokenizers import Tokenizer
+
+
+def arrays(model: str) -> Iterator[tuple[list[str], np.ndarray]]:
+    """Each array, with the parts of its name."""
+    path = hf_hub_download(model, "model.safetensors")
+    with safe_open(path, "numpy") as file:
+        names = list(file.keys())
+    for name in names:
+        # Opened anew for each array, or the whole file would stay in memory.
+        with safe_open(path, "numpy") as file:
+            yield name.split("."), file.get_tensor(name)
+
+
+def tokenizer(model: str) -> Any:
+    return Tokenizer.from_file(hf_hub_download(model, "tokenizer.json")).compile()
+
+
+def check(model: str, found: Any, known: Any, tolerance: float) -> None:
+    """Stops a benchmark of a model that was built wrongly."""
+    if not np.allclose(found, known, rtol=0, atol=tolerance):
+        raise RuntimeError(f"{model} gives {found}, where it is known to give {known}.")
