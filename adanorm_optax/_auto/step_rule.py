@@ -18,7 +18,7 @@ from adanorm_optax._core.squares import geometric_mean
 # The newest value's share in the moving averages.
 SLOW_SHARE, FAST_SHARE, COHERENCE_SHARE = 0.001, 0.05, 0.02
 # In sizes, a step is LONGEST_STEP · distance^POWER, and MOST_DISTANCES at most.
-FIRST_DISTANCE, MOST_DISTANCES, LONGEST_STEP, POWER = 1e-4, 5.0, 0.22, 1 / 3
+FIRST_DISTANCE, MOST_DISTANCES, LONGEST_STEP, POWER = 1.6e-4, 3.0, 0.22, 1 / 3
 LEAST_SIZE = 0.25  # As a share of the usual size.
 ONWARD_POWER = 8
 # At a constant rate the step has halved after this many updates, down to a floor.
@@ -129,8 +129,8 @@ class StepRule(NamedTuple):
 
 def relative_step_at(distance: jax.Array, count: jax.Array) -> jax.Array:
     distance = jnp.minimum(jnp.maximum(distance, FIRST_DISTANCE), 1)
-    longest = LONGEST_STEP / jnp.sqrt(1 + SLOW_SHARE * count)
-    return jnp.minimum(MOST_DISTANCES * distance, longest * distance**POWER)
+    step = jnp.minimum(MOST_DISTANCES * distance, LONGEST_STEP * distance**POWER)
+    return step / jnp.sqrt(1 + SLOW_SHARE * count)
 
 
 def mean_sizes(own_sizes: Sequence[Any], layouts: Sequence[Layout]) -> tuple[Any, Any]:

@@ -39,7 +39,7 @@ def main() -> None:
     narrow = [narrow_row(runs, task) for task in NARROW_TASKS if task in tasks]
     runs.progress.close()
 
-    for track in ("schedule", "no schedule"):
+    for track in plan.TRACKS:
         rows = {
             task: tracks[track] for task, tracks in results.items() if tracks[track]
         }

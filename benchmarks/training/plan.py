@@ -6,15 +6,18 @@ from benchmarks.training.optimizers import OTHER_STARTS, SWEPT
 from benchmarks.training.runs import Run, Runs
 from benchmarks.training.tasks import CORE, PRETRAINED
 
+TRACKS = {"schedule": {}, "no schedule": {"scheduled": False}, "60 steps": {"short": True}}
+SHORT_TASKS = ["transformer", "recurrent", "convnet", "mlp"]
 OURS = ["auto", "auto, momentum", "whiten", "whiten, momentum"]
 SCHEDULED = ["AdamW", "Muon", *OURS]
 UNSCHEDULED = ["AdamW", "Schedule-Free", "auto", "whiten"]
+FEWEST = ["AdamW", "auto", "whiten"]
 OTHER_PEERS = ["Prodigy", "DoG", "Adafactor", "SGD", "adagrad_norm"]
 # These take up to minutes a run, so they get one seed and fewer optimizers.
 COSTLY = {
     "transformer128": SCHEDULED,
     "transformer256": ["AdamW", "Muon", "auto", "whiten", "whiten, momentum"],
-    **{task.__name__: ["AdamW", "auto", "whiten"] for task in PRETRAINED},
+    **{task.__name__: FEWEST for task in PRETRAINED},
 }
 
 
@@ -27,9 +30,9 @@ def seeds(runs: Runs, task: str) -> list[int]:
     return [0] if runs.quick or task in COSTLY or task == "adapters" else [0, 1, 2]
 
 
-def best_run(runs: Runs, task: str, name: str, scheduled: bool = True) -> Run:
+def best_run(runs: Runs, task: str, name: str, track: str = "schedule") -> Run:
     """At the best rate if the optimizer needs a sweep, and otherwise as it comes."""
-    run = Run(task, name, scheduled=scheduled)
+    run = Run(task, name, **TRACKS[track])
     if name not in SWEPT:
         return run
     guess = OTHER_STARTS.get((task, name), SWEPT[name])
@@ -38,14 +41,16 @@ def best_run(runs: Runs, task: str, name: str, scheduled: bool = True) -> Run:
 
 def measure(runs: Runs, task: str, other_peers: bool) -> dict[str, dict[str, Result]]:
     """The results of each track, by optimizer."""
-    tracks = {"schedule": COSTLY.get(task, SCHEDULED), "no schedule": UNSCHEDULED}
-    if task in COSTLY:
-        tracks["no schedule"] = []
+    tracks = {
+        "schedule": COSTLY.get(task, SCHEDULED),
+        "no schedule": [] if task in COSTLY else UNSCHEDULED,
+        "60 steps": FEWEST if task in SHORT_TASKS else [],
+    }
     if other_peers and task in [t.__name__ for t in CORE]:
         tracks["schedule"] = SCHEDULED + OTHER_PEERS
     results: dict[str, dict[str, Result]] = {track: {} for track in tracks}
     # By name, so that each optimizer compiles once.
     for name, track in sorted((n, t) for t, names in tracks.items() for n in names):
-        run = best_run(runs, task, name, scheduled=track == "schedule")
+        run = best_run(runs, task, name, track)
         results[track][name] = Result(run.rate, runs.mean(run, seeds(runs, task)))
     return results

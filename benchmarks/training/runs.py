@@ -18,7 +18,7 @@ from benchmarks.training.optimizers import Factory
 from benchmarks.training.tasks import TASKS, Task
 
 PARTS = 10  # A run is made of tenths, so that shorter ones share its program.
-QUICK_STEPS = 30
+QUICK_STEPS, SHORT_STEPS = 30, 60
 MAX_SWEEP = 16
 PLOTTED = "transformer256"
 
@@ -32,6 +32,7 @@ class Run(NamedTuple):
     parts: int = PARTS
     dtype: str = "float32"  # Of the stored weights. The model computes in float32.
     quick: bool = False
+    short: bool = False
 
 
 def warm_up_and_decay(count: jax.Array, steps: int) -> jax.Array:
@@ -57,7 +58,8 @@ class Trainer:
 
     def parts(self, run: Run) -> Iterator[tuple[Any, Any]]:
         """The parameters and the state after each part of the run."""
-        length = (QUICK_STEPS if run.quick else self.task.steps) // PARTS
+        steps = SHORT_STEPS if run.short else self.task.steps
+        length = (QUICK_STEPS if run.quick else steps) // PARTS
         shape = run.parts, length, self.task.batch_size or 0
         rng = np.random.default_rng(run.seed)
         params = optax.tree.cast(self.task.init(jax.random.key(run.seed)), run.dtype)

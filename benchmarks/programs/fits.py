@@ -1,9 +1,6 @@
-"""The bare optimizer inside other people's training loops, beside Adam's best rate.
+"""The bare optimizer, with no schedule, in three libraries' fitting loops."""
 
-It needs `pip install ".[programs]"`. Each figure is a loss over Adam's.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import diffrax
@@ -18,7 +15,6 @@ from numpyro import distributions, infer
 from sklearn.datasets import load_breast_cancer, load_iris
 
 from adanorm_optax import auto_adagrad_norm
-from benchmarks import report
 
 ADAM_RATES = 3e-3, 1e-2, 3e-2, 1e-1
 OURS = {"auto": auto_adagrad_norm(), "whiten": auto_adagrad_norm(whiten=True)}
@@ -81,7 +77,5 @@ def compare(program: Callable) -> list[str]:
     return [program.__name__, *(f"{program(o) / adam:.3f}" for o in OURS.values())]
 
 
-if __name__ == "__main__":
-    print(report.environment())
-    rows = map(compare, (numpyro_svi, dynamax_fit_sgd, diffrax_ode))
-    print(report.table(["loss / Adam's", *OURS], rows))
+def rows() -> Iterator[list[str]]:
+    return map(compare, (numpyro_svi, dynamax_fit_sgd, diffrax_ode))

@@ -1,0 +1,1 @@
+"""Our optimizer inside other people's training loops."""
