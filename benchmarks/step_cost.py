@@ -153,7 +153,7 @@ def measure(tree: str, dtype: str, names: list[str], rounds: int) -> list[dict]:
             "optimizer": name,
             "parameters": sum(p.size for p in params),
             "parameter_bytes": tree_bytes(params),
-            "seconds": float(np.median(warm[name])),
+            "seconds": float(np.mean(warm[name])),
             "ratio_to_floor": float(np.median(warm[name] / floor)),
             "state_bytes": candidate.state_bytes,
             "temporary_bytes": candidate.temporary_bytes,

@@ -119,18 +119,23 @@ def whiten(a, x, t):
     for n, matrix in enumerate(np.hsplit(x, len(a.trace))):
         energy, shrinkers = np.linalg.norm(matrix) ** 2, []
         is_new, trace = a.trace[n] == 0, a.trace[n] or energy
+        for side, bases in enumerate([a.left, a.right] * bool(is_new)):
+            size, rank = bases[n].shape
+            bases[n] = np.eye(rank)[np.arange(size) % rank] * np.sqrt(rank / size)
+            a.values[side, n] = energy / size
+        old = a.left[n].copy(), a.right[n].copy()
         for side, (bases, m) in enumerate([(a.left, matrix), (a.right, matrix.T)]):
             size, rank = bases[n].shape
-            if is_new:
-                bases[n] = np.eye(rank)[np.arange(size) % rank] * np.sqrt(rank / size)
-                a.values[side, n] = energy / size
-            basis, values = bases[n].copy(), a.values[side, n].copy()
+            basis, values = old[side], a.values[side, n].copy()
             rest = max(trace - values.sum(), 2e-3 * trace) / (size - rank)
             cuts = 1 - np.clip((rest / values) ** 0.6, 0.1, 1)
             cuts *= 1 - max(a.persistence, 0) ** 2
             shrinkers.append(np.eye(size) - basis * cuts @ basis.conj().T)
             shift = 2e-3 * share * energy
-            stepped = share * m @ m.conj().T @ basis
+            image = m @ old[1 - side].conj()
+            guess = energy * image @ image.conj().T / np.linalg.norm(image) ** 2
+            missed = np.diag(basis.conj().T @ (m @ m.conj().T - guess) @ basis)
+            stepped = share * (guess @ basis + basis * missed)
             q, r = np.linalg.qr(stepped + basis * ((1 - share) * values + shift))
             bases[n] = q * np.sign(np.diag(r).real)
             a.values[side, n] = np.abs(np.diag(r)) - shift
@@ -158,9 +163,10 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
     arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.t, s.coherence
     shapes = [as_rows(g).shape for g in gradients]
     sizes, typical = sizes_of(arrays, shapes)
-    distance, damping = np.clip(s.distance, 1e-4, 1), s.damping or 1.0
-    longest = 0.22 * distance ** (1 / 3) / np.sqrt(1 + t / 1000)
-    rho = damping * min(5 * distance, longest)
+    distance, damping = np.clip(s.distance, 1.6e-4, 1), s.damping or 1.0
+    rho = (
+        damping * min(3 * distance, 0.22 * distance ** (1 / 3)) / np.sqrt(1 + t / 1000)
+    )
     fading = 0.999 * min(s.step / (rho * typical), 1) ** 2
     share = max(1 / (t + 1), 0.001 + 0.049 * c)
 

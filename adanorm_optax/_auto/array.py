@@ -24,7 +24,8 @@ class ArrayState(NamedTuple):
 
 @jax.jit  # Traced once for all arrays of a shape.
 def update(
-    gradient: jax.Array,
+    rows: scaling.Rows,
+    sums: scaling.Sums,
     state: ArrayState,
     param: jax.Array | None,
     weight_decay: jax.Array | None,
@@ -40,8 +41,7 @@ def update(
     weight = jax.tree.map(read, param)
 
     # 1. Normalise.
-    gradient, past = steering.keep_narrow(gradient), (path.moments, columns)
-    scaled, columns = scaling.normalise(gradient, *past, pace.moment_share, layout)
+    scaled, columns = scaling.normalise(rows, sums, columns, pace.moment_share, layout)
     scaled = scaled._replace(row_factor=steering.after(scaled.row_factor, weight))
     # 2. Whiten.
     direction: scaling.Scaled | whitening.Whitened = scaled
@@ -58,7 +58,6 @@ def update(
     if weight_decay is not None and param is not None:
         move += step * pace.typical_size * weight_decay * widen(param)
 
-    seen = weight, direction.values(read), scaled.row_squares
+    seen = weight, direction.values(read), picks, rows.squares, sums.totals
     sample = Sample(*seen, weight_decay, usual, length, Layout((), (), layout.split))
-    state = ArrayState(columns, sketch, average, path._replace(picks=picks))
-    return move, state, sample
+    return move, ArrayState(columns, sketch, average, path), sample

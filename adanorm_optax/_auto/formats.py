@@ -29,6 +29,8 @@ from adanorm_optax._core.precision import wide_zeros, working_dtype
 from adanorm_optax._core.rows import reduced_shape, reduced_zeros
 from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
 
+_EASING = 0.99
+
 
 class Estimate(NamedTuple):
     unit: jax.Array
@@ -153,13 +155,7 @@ class Opened:
         self.rule = self._if_older(older._replace(damping=damping), rule)
 
     def save(self, rule: StepRule, states: Sequence[ArrayState]) -> Any:
-        # Now that the sizes are measured, the distance can carry that step on.
-        damping, longest = self._older.damping, self._longest()
-        share = self._share_of_longest(self._older.step / damping, states).clip(max=1)
-        near = share * longest / step_rule.MOST_DISTANCES
-        distance = jnp.maximum(near, share ** (1 / step_rule.POWER))
-        rule = self._if_older(rule._replace(distance=distance, damping=damping), rule)
-
+        rule = self._if_older(self._upgraded(rule, states), self._eased(rule))
         new, averages = dict(zip(self._slots, states, strict=True)), self._averages
         averages |= {n: s.average for n, s in zip(self.names, states, strict=True)}
         return AutoAdaGradNormState(
@@ -232,13 +228,26 @@ class Opened:
         peak = jnp.where(weight < 0, rate, 0)
         return StepRule(step, one, 0 * one, coherence % 2, damping, peak, 0 * one)
 
+    def _upgraded(self, rule: StepRule, states: Sequence[ArrayState]) -> StepRule:
+        """Now that the sizes are measured, the distance can carry that step on."""
+        older = self._older
+        share = self._share_of_longest(older.step / older.damping, states)
+        near = share * step_rule.LONGEST_STEP / step_rule.MOST_DISTANCES
+        distance = jnp.maximum(near, share ** (1 / step_rule.POWER)).clip(max=1)
+        damping = older.damping * jnp.maximum(share, 1)
+        return rule._replace(distance=distance, damping=damping)
+
+    def _eased(self, rule: StepRule) -> StepRule:
+        """An older step that is longer than today's longest comes down gradually."""
+        damping = self._saved.estimate.moment_weight
+        eased = jnp.where(damping > 1, _EASING * damping, 0)
+        return rule._replace(damping=jnp.maximum(rule.damping, eased))
+
     def _share_of_longest(self, step: jax.Array, states: Sequence[ArrayState]) -> Any:
         own_sizes = [state.path.own_size for state in states]
-        return step / step_rule.mean_sizes(own_sizes, self.layouts)[1] / self._longest()
-
-    def _longest(self) -> jax.Array:
         count = jnp.asarray(self._saved.count, self._mark.dtype)
-        return step_rule.relative_step_at(jnp.ones_like(count), count)
+        longest = step_rule.relative_step_at(jnp.ones_like(count), count)
+        return step / step_rule.mean_sizes(own_sizes, self.layouts)[1] / longest
 
     def _if_older(self, older: Any, current: Any) -> Any:
         return optax.tree.where(self._saved.estimate.unit > 0, older, current)

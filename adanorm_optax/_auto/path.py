@@ -38,7 +38,9 @@ class Sample(NamedTuple):
 
     weight: jax.Array | None
     direction: jax.Array
+    picks: jax.Array | None
     row_squares: jax.Array
+    row_totals: jax.Array
     weight_decay: jax.Array | None
     usual_size: jax.Array
     row_length: jax.Array
@@ -50,7 +52,9 @@ def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
     """The new path, and the stacked fields of `Evidence`."""
     direction, usual, split = sample.direction, sample.usual_size, sample.layout.split
     pace = optax.tree.cast(pace, usual.dtype)
-    moments = remember_rows(path.moments, sample.row_squares, pace.moment_share, split)
+    moments = remember_rows(
+        path.moments, sample.row_squares, sample.row_totals, pace.moment_share
+    )
     past_sum = pace.keeps_sums * path.gradient_sum
     last = pace.keeps_sums * path.last_direction
     is_new = (past_sum == 0) & (last == 0)
@@ -84,7 +88,9 @@ def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
     ceiling = jnp.maximum(usual, pace.growth * size).clip(max=_LARGEST_SIZE)
     own_size = ratio(jnp.minimum(own, jnp.maximum(first, count * ceiling)), count)
     # A value that is masked or dead says nothing about a row that is learning.
-    picks = sampling.advance(path.picks, sample.row_length, ~is_active & (moments > 0))
+    picks = sampling.advance(
+        sample.picks, sample.row_length, ~is_active & (moments > 0)
+    )
     if (persistence := path.persistence) is not None:
         persistence = blend(persistence, evidence.cosine(), COHERENCE_SHARE)
         persistence = jnp.where(path.own_size > 0, persistence, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._core import mesh, steering
+from adanorm_optax._core import steering
 from adanorm_optax._core.precision import blend, ratio, widen
 from adanorm_optax._core.squares import sum_of_squares, totals
 
@@ -24,7 +24,6 @@ class Scaled(NamedTuple):
     gradient: jax.Array
     row_factor: jax.Array
     column_factor: jax.Array
-    row_squares: jax.Array  # The mean square of each of its rows.
     energy: jax.Array  # Each column's sum of squares, once it is scaled.
 
     def values(self, read: Callable = jnp.asarray) -> jax.Array:
@@ -33,21 +32,40 @@ class Scaled(NamedTuple):
         return widen(gradient) * rows * columns
 
 
+class Rows(NamedTuple):
+    gradient: jax.Array
+    squares: jax.Array  # The mean square of each of its rows.
+    past: jax.Array  # Their moving average,
+    moments: jax.Array  # and the same with this gradient in it.
+
+
+class Sums(NamedTuple):
+    columns: jax.Array  # Of their squares, once the rows are scaled.
+    totals: jax.Array  # Of the rows' squares, and of their past.
+
+
+@jax.jit
+def measure_rows(gradient: jax.Array, past: Any, share: Any, layout: Layout) -> Rows:
+    gradient = steering.keep_narrow(gradient)
+    (length,) = steering.unknown(past.dtype, layout.row_length)
+    squares = sum_of_squares(gradient, layout.row_axes) * (1 / length)
+    moments = blend(past, squares, share.astype(past.dtype))
+    # Every value of a row without moments is 0 anyway.
+    return Rows(gradient, squares, past, jnp.where(moments == 0, 1, moments))
+
+
+@jax.jit
+def add_up(rows: Rows, layout: Layout) -> Sums:
+    columns = sum_of_squares(rows.gradient, layout.column_axes, lax.rsqrt(rows.moments))
+    return lax.psum(Sums(columns, totals(rows.squares, rows.past)), layout.split)
+
+
 def normalise(
-    gradient: jax.Array, rows: jax.Array, past: Any, share: jax.Array, layout: Layout
+    rows: Rows, sums: Sums, past: Any, share: jax.Array, layout: Layout
 ) -> tuple[Scaled, jax.Array | None]:
-    """The scaled gradient, and what becomes of `past`, the columns' moments.
-
-    Moments are mean squares, of which this gradient makes up `share`. The columns'
-    are taken once the rows are scaled, and a vector has none.
-    """
-    length, count = steering.unknown(share.dtype, layout.row_length, layout.row_count)
-    row_squares = sum_of_squares(gradient, layout.row_axes) * (1 / length)
-    rows = blend(rows, row_squares, share)
-    rows = jnp.where(rows == 0, 1, rows)  # Every value of such a row is 0 anyway.
-
-    sums = sum_of_squares(gradient, layout.column_axes, lax.rsqrt(rows))
-    squares = lax.psum(sums, layout.split) * (1 / count)
+    """The scaled gradient, and what becomes of the columns' moments, if it has any."""
+    (count,) = steering.unknown(share.dtype, layout.row_count)
+    squares = sums.columns * (1 / count)
     columns, remembered = jnp.ones_like(squares), None
     if past is not None:
         columns = blend(past, squares, share)
@@ -56,16 +74,14 @@ def normalise(
     columns = jnp.maximum(columns, squares / LARGEST_RMS**2)
     columns = jnp.where(columns == 0, 1, columns)
 
-    factors = lax.rsqrt(steering.nan_if_infinite(rows)), lax.rsqrt(columns)
+    factors = lax.rsqrt(steering.nan_if_infinite(rows.moments)), lax.rsqrt(columns)
     energy = count * squares / columns
-    return Scaled(gradient, *factors, row_squares, energy), remembered
+    return Scaled(rows.gradient, *factors, energy), remembered
 
 
-def remember_rows(
-    rows: jax.Array, squares: jax.Array, share: jax.Array, split: mesh.Axes
-) -> jax.Array:
+def remember_rows(rows: Any, squares: Any, totals: Any, share: Any) -> jax.Array:
     """The rows' new moments, in which a spike counts little."""
-    now, past = lax.psum(totals(squares, rows), split)
+    now, past = totals
     # The past of the second gradient is one gradient, which may be the spike.
     kept = jnp.where(share >= 1 / 2, _part_below_limit(past, now), 1)
     return blend(kept * rows, _part_below_limit(now, past) * squares, share)

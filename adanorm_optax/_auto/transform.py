@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import optax
 
-from adanorm_optax._auto import array, formats, path, step_rule
+from adanorm_optax._auto import array, formats, path, scaling, step_rule
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._core import batches, checks, links, mesh, steering
 from adanorm_optax._core.placement import with_automatic_axes
@@ -62,12 +62,21 @@ def _step(
     # What the arrays share is from the last step, so that none waits for another.
     sizes = step_rule.mean_sizes([state.path.own_size for state in states], layouts)
     pace = steering.apart(rule.pace(options, *sizes))
-    # 1 to 4. Normalise, whiten, smooth and move.
+    # 1 to 4. Measure the rows and columns, normalise, whiten, smooth and move.
+    stage = functools.partial(steering.together, gradients)
+    rows = stage(
+        scaling.measure_rows(gradient, state.path.moments, pace.moment_share, layout)
+        for gradient, state, layout in zip(
+            stage(gradients), states, layouts, strict=True
+        )
+    )
+    sums = stage(map(scaling.add_up, rows, layouts))
     weights, decays = zip(*weights_and_decays, strict=True)
     update = functools.partial(array.update, pace=pace)
-    results = map(update, gradients, states, weights, decays, layouts)
+    results = map(update, rows, sums, states, weights, decays, layouts)
     moves, moved, samples = zip(*results, strict=True)
     # 5. Follow the path.
+    samples = stage(jax.tree.map(steering.replicated, stage(samples)))
     paths = [state.path for state in moved]
     paths, evidence = batches.map_alike(path.follow, paths, samples, pace)
     states = [s._replace(path=p) for s, p in zip(moved, paths, strict=True)]

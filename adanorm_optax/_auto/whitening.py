@@ -6,7 +6,7 @@ gradient, U and V are the bases of its sides, and their images are x V̄ and x�
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,15 @@ class Sketch(NamedTuple):
     trace: jax.Array  # The mean of ‖x‖², for each matrix of a stack.
 
 
+class Projection(NamedTuple):
+    """All that the bases see of x."""
+
+    images: Pair
+    core: jax.Array  # (Uᴴ x V̄)ᵀ
+    strengths: jax.Array  # The squared norm of x along each direction of either side.
+    energy: jax.Array  # ‖x‖²
+
+
 class Whitened(NamedTuple):
     scaled: Scaled
     correction: jax.Array
@@ -63,18 +72,12 @@ def whiten(
     sides = left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
     energy = x.energy.sum(right.axes).reshape(sketch.trace.shape)
     sketch = _started(sketch, energy, sides)
-    images = _images(x, sketch[:2], sides)
-    core = right.inner(sketch.right, images[1])  # (Uᴴ x V̄)ᵀ
+    seen = _project(x, sketch, energy, sides)
     # A direction that persists is signal, or belongs to weights that are held back.
     cuts = _cuts(sketch, sides) * (1 - jnp.maximum(path.persistence, 0) ** 2)
-
-    # Cutting x from the left and then from the right is one product of rank 2k.
-    cut_right = sketch.right * right.spread(cuts[1])
-    cut_left = (images[1] - right.mix(cut_right, core)) * right.spread(cuts[0])
-    correction = left.outer([sketch.left, images[0]], [cut_left, cut_right], right)
-    gain = left.spread(_gain(energy, images, core, cuts, sides)[..., None])[..., 0]
-    sketch = _refreshed(sketch, _images(x, images, sides), energy, count, sides)
-    return Whitened(x, correction, gain), sketch
+    gain = left.spread(_gain(seen, cuts)[..., None])[..., 0]
+    white = Whitened(x, _correction(seen, sketch, cuts, sides), gain)
+    return white, _refreshed(sketch, seen, count, sides)
 
 
 def _sides(layout: Layout, stacked: bool) -> tuple[Side, Side]:
@@ -109,12 +112,14 @@ def _started(sketch: Sketch, energy: jax.Array, sides: Sides) -> Sketch:
     return Sketch(left, right, values, jnp.where(is_new[..., 0], energy, sketch.trace))
 
 
-def _images(x: Scaled, thins: Pair, sides: Sides) -> Pair:
+def _project(x: Scaled, sketch: Sketch, energy: jax.Array, sides: Sides) -> Projection:
     """x is never formed: its factors go into the thin arrays."""
-    (left, right), (u, v) = sides, thins
+    (left, right), (u, v) = sides, sketch[:2]
     rows, columns = x.row_factor[..., None], x.column_factor[..., None]
     on_left = rows * right.carry(x.gradient, columns * v.conj(), left)
-    return on_left, columns * left.carry(x.gradient, rows * u.conj(), right)
+    on_right = columns * left.carry(x.gradient, rows * u.conj(), right)
+    strengths = jnp.stack([right.squared_norms(on_right), left.squared_norms(on_left)])
+    return Projection((on_left, on_right), right.inner(v, on_right), strengths, energy)
 
 
 def _cuts(sketch: Sketch, sides: Sides) -> jax.Array:
@@ -126,27 +131,37 @@ def _cuts(sketch: Sketch, sides: Sides) -> jax.Array:
     return 1 - jnp.maximum(factors, LEAST_FACTOR)
 
 
-def _gain(
-    energy: jax.Array, images: Pair, core: jax.Array, cuts: jax.Array, sides: Sides
-) -> jax.Array:
+def _correction(seen: Projection, sketch: Sketch, cuts: Any, sides: Sides) -> jax.Array:
+    """Cutting x from the left and then from the right is one product of rank 2k."""
+    (left, right), (on_left, on_right) = sides, seen.images
+    cut_right = sketch.right * right.spread(cuts[1])
+    cut_left = (on_right - right.mix(cut_right, seen.core)) * right.spread(cuts[0])
+    return left.outer([sketch.left, on_left], [cut_left, cut_right], right)
+
+
+def _gain(seen: Projection, cuts: jax.Array) -> jax.Array:
     """The factor that gives x its norm back, found without a pass over x."""
-    lost = cuts * (2 - cuts)
-    by_right, by_left = map(Side.squared_norms, sides, images)
-    taken = (lost[0] * by_left + lost[1] * by_right).sum(-1)
-    twice = lost[1][..., None] * squared_magnitude(core) * lost[0][..., None, :]
-    kept = jnp.maximum(energy - taken + twice.sum((-2, -1)), LEAST_FACTOR**4 * energy)
+    lost, energy = cuts * (2 - cuts), seen.energy
+    twice = lost[1][..., None] * squared_magnitude(seen.core) * lost[0][..., None, :]
+    kept = energy - (lost * seen.strengths).sum((0, -1)) + twice.sum((-2, -1))
+    kept = jnp.maximum(kept, LEAST_FACTOR**4 * energy)
     return jnp.sqrt((energy + _TINY) / (kept + _TINY))
 
 
-def _refreshed(
-    sketch: Sketch, powers: Pair, energy: jax.Array, count: jax.Array, sides: Sides
-) -> Sketch:
+def _refreshed(sketch: Sketch, seen: Projection, count: Any, sides: Sides) -> Sketch:
     """One step of subspace iteration on the moving average of x xᴴ."""
     share = jnp.maximum(FAST_SHARE, 1 / (count + 2))
-    trace = blend(sketch.trace, energy, share)
-    shift = (_SHIFT * share * energy + _TINY * (1 + trace))[None, ..., None]
-    kept = (1 - share) * sketch.values + shift
-    stepped = [sketch[i] * sides[i].spread(kept[i]) + share * powers[i] for i in (0, 1)]
+    trace = blend(sketch.trace, seen.energy, share)
+    shift = (_SHIFT * share * seen.energy + _TINY * (1 + trace))[None, ..., None]
+    kept, stepped = (1 - share) * sketch.values + shift + share * seen.strengths, []
+    for i, (side, core) in enumerate(
+        zip(sides, [seen.core, seen.core.mT], strict=True)
+    ):
+        # What the other basis sees of x stands for all of it, which saves two passes.
+        whole = (seen.energy + _TINY) / (seen.strengths[1 - i].sum(-1) + _TINY)
+        turn = share * whole[..., None, None] * core.conj()
+        own = kept[i] - (turn * core).real.sum(-2)
+        stepped.append(sketch[i] * side.spread(own) + side.mix(seen.images[i], turn))
     grams = jnp.stack(list(map(Side.inner, sides, stepped, stepped)))
     lengths, inverses = invert_cholesky(grams)
     left, right = map(Side.mix, sides, stepped, inverses)

@@ -9,15 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from adanorm_optax._core.precision import widen
-from adanorm_optax._core.steering import apart, unknown
+from adanorm_optax._core.steering import apart, is_on_mesh, unknown
 
 _SMALL, _BATCH = 1024, 64
-
-
-def _is_on_mesh(x: jax.Array) -> bool:
-    """Whether its type shows a mesh that may split it."""
-    mesh = jax.typeof(x).sharding.mesh
-    return bool(mesh.auto_axes or mesh.explicit_axes)
 
 
 def map_alike(
@@ -73,7 +67,7 @@ def pack_small(leaves: Sequence[jax.Array]) -> list[jax.Array]:
     flatten = jax.device_count() == 1
     kinds = collections.defaultdict(list)
     for x in leaves:
-        is_small = x.size <= _SMALL and not _is_on_mesh(x)
+        is_small = x.size <= _SMALL and not is_on_mesh(x)
         kinds[(flatten or x.shape, jnp.iscomplexobj(x)) if is_small else None].append(x)
 
     packed = []

@@ -5,19 +5,25 @@ then one axis of directions.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._core import mesh
+from adanorm_optax._core import mesh, steering
 from adanorm_optax._core.precision import squared_magnitude, widen, working_dtype
 from adanorm_optax._core.rows import positions, reduced_zeros
+from adanorm_optax._core.squares import LARGE
 
 # The TPU's and GPU's default precision would not keep bases orthonormal.
 _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def _einsum_over(size: int) -> Callable:
+    """A large array's rounding errors average out, and more digits cost passes."""
+    return jnp.einsum if size >= LARGE else _einsum
 
 
 class Side(NamedTuple):
@@ -74,17 +80,22 @@ class Side(NamedTuple):
         # A whole number of vector registers halves the time on a CPU.
         padding = [(0, 0)] * x.ndim + [(0, -rank % 16 if rank > 8 else 0)]
         a = jnp.pad(thin, padding).squeeze(self.others)
-        product = _einsum(widen(x), [*range(i)], a, [*self.kept, i], [*target.kept, i])
+        einsum = _einsum_over(self.size * target.size)
+        product = einsum(widen(x), [*range(i)], a, [*self.kept, i], [*target.kept, i])
         return lax.psum(jnp.expand_dims(product[..., :rank], target.others), self.split)
 
     def outer(
         self, own: Sequence[jax.Array], theirs: Sequence[jax.Array], other: Self
     ) -> jax.Array:
         """Σ a bᵀ over thin arrays of this side and the other, as one product."""
-        i = own[0].ndim - 1
-        a = jnp.concatenate([x.squeeze(self.others) for x in own], -1)
-        b = jnp.concatenate([x.squeeze(other.others) for x in theirs], -1)
-        return _einsum(a, [*self.kept, i], b, [*other.kept, i], [*range(i)])
+        i, einsum = own[0].ndim - 1, _einsum_over(self.size * other.size)
+
+        def product(a: jax.Array, b: jax.Array) -> jax.Array:
+            a, b = a.squeeze(self.others), b.squeeze(other.others)
+            return einsum(a, [*self.kept, i], b, [*other.kept, i], [*range(i)])
+
+        a, b = jnp.concatenate(own, -1), jnp.concatenate(theirs, -1)
+        return steering.unstored_product(product, a, b)
 
 
 def invert_cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:

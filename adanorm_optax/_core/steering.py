@@ -3,6 +3,9 @@
 If a backend sees through one, that costs memory and never a wrong result.
 """
 
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -36,9 +39,63 @@ def apart(tree: Any) -> Any:
     )
 
 
+def together(gradients: Sequence[jax.Array], results: Iterable[Any]) -> list[Any]:
+    """The same results. If the gradients are on a mesh, each waits for the others.
+
+    XLA merges a run of all-reduces only up to the first that depends on another, so
+    all arrays must finish one stage before any starts the next.
+    """
+    results = list(results)
+    if any(map(is_on_mesh, gradients)):
+        return lax.optimization_barrier(results)
+    return results
+
+
+def replicated(x: jax.Array) -> jax.Array:
+    """If `x` is small, a copy on each device of its mesh, made by an all-reduce.
+
+    XLA can merge those. For a replicated state it would gather each result by itself.
+    """
+    if not is_on_mesh(x) or not 1 < x.size <= LARGE:
+        return x
+    whole = jax.NamedSharding(jax.typeof(x).sharding.mesh, jax.P())
+    spread = jnp.zeros_like(x.ravel()).at[jnp.arange(x.size)].add(x.ravel())
+    return lax.with_sharding_constraint(spread, whole).reshape(x.shape)
+
+
+def is_on_mesh(x: jax.Array) -> bool:
+    """Whether its type shows a mesh that may split it."""
+    mesh = jax.typeof(x).sharding.mesh
+    return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes + mesh.explicit_axes)
+
+
 def unknown(dtype: Any, *constants: float) -> list[jax.Array]:
     """Scalars for which arrays of other shapes can share their kernels."""
     return apart([np.asarray(x, dtype) for x in constants])
+
+
+def unstored_product(product: Callable, a: jax.Array, b: jax.Array) -> jax.Array:
+    """`product(a, b)`, which must be the sum of a · b along their last axis.
+
+    XLA's CPU backend would store the large results of all arrays at once. As a sum of
+    terms, each is computed inside the loop that reads it.
+    """
+    size = math.prod(jnp.broadcast_shapes(a.shape, b.shape)[:-1])
+    # `jit` may know a mesh that the types do not show. Flattening would gather.
+    if size < LARGE or jax.device_count() > 1:
+        return product(a, b)
+
+    def terms(x: jax.Array) -> list[jax.Array]:
+        flat = x.reshape(-1, x.shape[-1])
+        # Rows whose length is a power of 2 would compete for the same cache lines.
+        rows = lax.optimization_barrier(jnp.pad(flat.T, [(0, 0), (0, 16)]))
+        cut = (rows[k : k + 1, : len(flat)] for k in range(len(rows)))
+        return [row.reshape(x.shape[:-1]) for row in cut]
+
+    def in_a_loop(a: jax.Array, b: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.add, map(jnp.multiply, terms(a), terms(b)))
+
+    return lax.platform_dependent(a, b, cpu=in_a_loop, default=product)
 
 
 def after(x: jax.Array, earlier: Any) -> jax.Array:

@@ -30,9 +30,20 @@ def pretrained(whole: bool = False) -> dict[str, Any]:
 
 def convolve(conv: Any, norm: Any, x: jax.Array, stride: int = 1) -> jax.Array:
     """With the batch's own statistics, if `norm` has none."""
-    padding, layout = [(len(conv["weight"]) // 2,) * 2] * 2, ("NHWC", "HWIO", "NHWC")
-    x = jax.lax.conv_general_dilated(
-        x, conv["weight"], (stride, stride), padding, dimension_numbers=layout
+    # As a matrix product, which a CPU differentiates several times faster.
+    side, (_, height, width, _) = len(conv["weight"]), x.shape
+    x = jnp.pad(x, [(0, 0), *[(side // 2, side // 2)] * 2, (0, 0)])
+    patches = [
+        jax.lax.slice(
+            x,
+            (0, i, j, 0),
+            (len(x), i + height, j + width, x.shape[3]),
+            (1, stride, stride, 1),
+        )
+        for i, j in np.ndindex(side, side)
+    ]
+    x = jnp.concatenate(patches, -1) @ conv["weight"].reshape(
+        -1, conv["weight"].shape[-1]
     )
     mean = norm.get("running_mean", x.mean((0, 1, 2)))
     variance = norm.get("running_var", x.var((0, 1, 2)))

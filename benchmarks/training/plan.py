@@ -6,7 +6,11 @@ from benchmarks.training.optimizers import OTHER_STARTS, SWEPT
 from benchmarks.training.runs import Run, Runs
 from benchmarks.training.tasks import CORE, PRETRAINED
 
-TRACKS = {"schedule": {}, "no schedule": {"scheduled": False}, "60 steps": {"short": True}}
+TRACKS = {
+    "schedule": {},
+    "no schedule": {"scheduled": False},
+    "60 steps": {"short": True},
+}
 SHORT_TASKS = ["transformer", "recurrent", "convnet", "mlp"]
 OURS = ["auto", "auto, momentum", "whiten", "whiten, momentum"]
 SCHEDULED = ["AdamW", "Muon", *OURS]
