@@ -9,7 +9,7 @@ from jax import lax
 
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._core import steering
-from adanorm_optax._core.precision import blend, ratio, widen
+from adanorm_optax._core.precision import blend, nan_if_infinite, ratio, widen
 from adanorm_optax._core.squares import sum_of_squares, totals
 
 # A gradient is remembered as no more than this many times the recent ones,
@@ -74,7 +74,7 @@ def normalise(
     columns = jnp.maximum(columns, squares / LARGEST_RMS**2)
     columns = jnp.where(columns == 0, 1, columns)
 
-    factors = lax.rsqrt(steering.nan_if_infinite(rows.moments)), lax.rsqrt(columns)
+    factors = lax.rsqrt(nan_if_infinite(rows.moments)), lax.rsqrt(columns)
     energy = count * squares / columns
     return Scaled(rows.gradient, *factors, energy), remembered
 

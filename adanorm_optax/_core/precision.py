@@ -65,6 +65,13 @@ def inverse_root(x: jax.Array) -> jax.Array:
     """1/√x, but 0 for an empty sum and NaN for one that has overflowed."""
     is_zero = x == 0
     # The inner `where` keeps the derivative finite at zero.
-    root = jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, x)))
-    # 0 · ∞ is NaN. A literal NaN would set off `jax.debug_nans` in every step.
-    return root + 0 * x
+    return jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, nan_if_infinite(x))))
+
+
+def nan_if_infinite(x: jax.Array) -> jax.Array:
+    """Makes an overflow loud, where dividing by it would give a silent 0."""
+    # ∞ with one more bit is NaN. A compiler could fold 0 · ∞ away, and a literal NaN
+    # would set off `jax.debug_nans` in every step.
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.itemsize}"))
+    quiet = bits | bits.dtype.type(1 << jnp.finfo(x.dtype).nmant - 1)
+    return jnp.where(jnp.isinf(x), lax.bitcast_convert_type(quiet, x.dtype), x)

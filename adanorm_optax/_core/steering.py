@@ -106,12 +106,3 @@ def after(x: jax.Array, earlier: Any) -> jax.Array:
     if earlier is None:
         return x
     return jnp.where(jnp.isnan(earlier), earlier.real.astype(x.dtype), x)
-
-
-def nan_if_infinite(x: jax.Array) -> jax.Array:
-    """Makes an overflow loud, where dividing by it would give a silent 0.
-
-    XLA also takes the result for a new array, and so stores no product with `x`
-    for two passes to share. A literal NaN would set off `jax.debug_nans`.
-    """
-    return x + 0 * x

@@ -57,10 +57,10 @@ def _train(start, data, loop, rate, options, passes_params):
         return rate * jnp.where(loop.cycles, shape, 1)
 
     alias, read = optax.adamw, lambda _: 0.0
+    given = {"weight_decay": loop.weight_decay} if passes_params else {}
     if options is not None:
-        alias, read = functools.partial(auto_adagrad_norm, **dict(options)), step_size
-    decay = {"weight_decay": loop.weight_decay} if passes_params else {}
-    optimizer = optax.chain(optax.trace(loop.outer_momentum), alias(schedule, **decay))
+        alias, read, given = auto_adagrad_norm, step_size, given | dict(options)
+    optimizer = optax.chain(optax.trace(loop.outer_momentum), alias(schedule, **given))
 
     def body(step, carry):
         params, state, longest = carry

@@ -97,7 +97,7 @@ def test_a_constant_among_the_parameters_changes_nothing(passes_params, nudge):
         (0 * ones, 1e-9 * ones),
     ]:
         constants = {"mask": jnp.float32(mask), "unused": unused}
-        found, _ = ours(Loop(500), start | constants, passes_params)
+        found, _ = ours(Loop(500), start | constants, passes_params, weight_decay=None)
         assert found == pytest.approx(float(expected), abs=0.01)
 
 
