@@ -115,7 +115,7 @@ def normalise(a, g, share):
 
 def whiten(a, x, t):
     """By explicit projectors and QR, for each matrix of a stack."""
-    share, whitened = max(0.05, 1 / (t + 2)), []
+    share, whitened = max(0.1, 1 / (t + 2)), []
     for n, matrix in enumerate(np.hsplit(x, len(a.trace))):
         energy, shrinkers = np.linalg.norm(matrix) ** 2, []
         is_new, trace = a.trace[n] == 0, a.trace[n] or energy
@@ -168,7 +168,7 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
         damping * min(3 * distance, 0.22 * distance ** (1 / 3)) / np.sqrt(1 + t / 1000)
     )
     fading = 0.999 * min(s.step / (rho * typical), 1) ** 2
-    share = max(1 / (t + 1), 0.001 + 0.049 * c)
+    share = max(1 / (t + 1), 0.001 + 0.099 * c)
 
     updates, sums, all_travel = [], np.zeros(6), True
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
@@ -211,7 +211,7 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
         sums, a.last = sums + own_sums, d
         all_travel &= max(own_sums[4], 0) ** 8 >= own_sums[5] ** 8 / 2
         if hasattr(a, "trace"):
-            cosine = own_sums[2] / own_sums[3]
+            cosine = min(own_sums[2] / own_sums[3] + np.mean(w == 0), 1)
             a.persistence = 0.98 * a.persistence + 0.02 * cosine if a.own else 1.0
         now, first = (np.sqrt(np.pi / 2) * np.abs(x).mean() for x in (w, first))
         grown = min(max(s.distance, 1) * size, 1e15)
@@ -225,7 +225,7 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
         estimate = min(estimate, 1)
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2
-    change, drift = 0.01 * (cosine + 0.5), -1 / (200 + t)
+    change, drift = 0.01 * (cosine + 0.5), -1 / (300 + t)
     if rate != s.peak:
         change, drift = max(change, 0), -drift
     most = np.clip(damping * (1 + drift), 0.15, 1)

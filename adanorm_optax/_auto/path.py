@@ -82,7 +82,10 @@ def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
         moved=displacement != 0,
     )
     sizes = (is_active * _RMS_OVER_MEAN * jnp.abs(w) for w in (weight, first))
-    *sums, own, first, count = jax.lax.psum(totals(*terms, *sizes, is_active), split)
+    counted = is_active, is_active & (weight == 0)
+    *sums, own, first, count, zeros = jax.lax.psum(
+        totals(*terms, *sizes, *counted), split
+    )
     evidence = Evidence(*sums)
 
     ceiling = jnp.maximum(usual, pace.growth * size).clip(max=_LARGEST_SIZE)
@@ -92,7 +95,9 @@ def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
         sample.picks, sample.row_length, ~is_active & (moments > 0)
     )
     if (persistence := path.persistence) is not None:
-        persistence = blend(persistence, evidence.cosine(), COHERENCE_SHARE)
+        # What pulls on a weight that stays at 0 persists too, beneath the noise.
+        lasting = evidence.cosine() + ratio(zeros, count)
+        persistence = blend(persistence, lasting.clip(max=1), COHERENCE_SHARE)
         persistence = jnp.where(path.own_size > 0, persistence, 1)
     path = Path(moments, picks, origin, gradient_sum, direction, own_size, persistence)
     # Each followed weight stands for its row.

@@ -16,13 +16,13 @@ from adanorm_optax._core.precision import blend, ratio
 from adanorm_optax._core.squares import geometric_mean
 
 # The newest value's share in the moving averages.
-SLOW_SHARE, FAST_SHARE, COHERENCE_SHARE = 0.001, 0.05, 0.02
+SLOW_SHARE, FAST_SHARE, COHERENCE_SHARE = 0.001, 0.1, 0.02
 # In sizes, a step is LONGEST_STEP · distance^POWER, and MOST_DISTANCES at most.
 FIRST_DISTANCE, MOST_DISTANCES, LONGEST_STEP, POWER = 1.6e-4, 3.0, 0.22, 1 / 3
 LEAST_SIZE = 0.25  # As a share of the usual size.
 ONWARD_POWER = 8
 # At a constant rate the step has halved after this many updates, down to a floor.
-DAMPING_HALVED, DAMPING_FLOOR = 200, 0.15
+DAMPING_HALVED, DAMPING_FLOOR = 300, 0.15
 OVERSHOOT_GAIN, OVERSHOOT_COSINE = 0.01, -0.5
 _LEAST_DAMPING = 1e-10  # It only keeps the arithmetic finite.
 
