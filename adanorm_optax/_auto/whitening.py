@@ -41,7 +41,7 @@ class Projection(NamedTuple):
 
     images: Pair
     core: jax.Array  # (Uᴴ x V̄)ᵀ
-    strengths: jax.Array  # The squared norm of x along each direction of either side.
+    strengths: Pair  # The squared norm of x along each direction of either side.
     energy: jax.Array  # ‖x‖²
 
 
@@ -70,11 +70,11 @@ def whiten(
     x: Scaled, sketch: Sketch, path: Path, count: jax.Array, layout: Layout
 ) -> tuple[Whitened, Sketch]:
     sides = left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
+    # A direction that persists is signal, or belongs to weights that are held back.
+    cuts = _cuts(sketch, sides) * (1 - jnp.maximum(path.persistence, 0) ** 2)
     energy = x.energy.sum(right.axes).reshape(sketch.trace.shape)
     sketch = _started(sketch, energy, sides)
     seen = _project(x, sketch, energy, sides)
-    # A direction that persists is signal, or belongs to weights that are held back.
-    cuts = _cuts(sketch, sides) * (1 - jnp.maximum(path.persistence, 0) ** 2)
     gain = left.spread(_gain(seen, cuts)[..., None])[..., 0]
     white = Whitened(x, _correction(seen, sketch, cuts, sides), gain)
     return white, _refreshed(sketch, seen, count, sides)
@@ -118,7 +118,7 @@ def _project(x: Scaled, sketch: Sketch, energy: jax.Array, sides: Sides) -> Proj
     rows, columns = x.row_factor[..., None], x.column_factor[..., None]
     on_left = rows * right.carry(x.gradient, columns * v.conj(), left)
     on_right = columns * left.carry(x.gradient, rows * u.conj(), right)
-    strengths = jnp.stack([right.squared_norms(on_right), left.squared_norms(on_left)])
+    strengths = right.squared_norms(on_right), left.squared_norms(on_left)
     return Projection((on_left, on_right), right.inner(v, on_right), strengths, energy)
 
 
@@ -143,8 +143,8 @@ def _gain(seen: Projection, cuts: jax.Array) -> jax.Array:
     """The factor that gives x its norm back, found without a pass over x."""
     lost, energy = cuts * (2 - cuts), seen.energy
     twice = lost[1][..., None] * squared_magnitude(seen.core) * lost[0][..., None, :]
-    kept = energy - (lost * seen.strengths).sum((0, -1)) + twice.sum((-2, -1))
-    kept = jnp.maximum(kept, LEAST_FACTOR**4 * energy)
+    taken = (lost[0] * seen.strengths[0] + lost[1] * seen.strengths[1]).sum(-1)
+    kept = jnp.maximum(energy - taken + twice.sum((-2, -1)), LEAST_FACTOR**4 * energy)
     return jnp.sqrt((energy + _TINY) / (kept + _TINY))
 
 
@@ -153,7 +153,7 @@ def _refreshed(sketch: Sketch, seen: Projection, count: Any, sides: Sides) -> Sk
     share = jnp.maximum(FAST_SHARE, 1 / (count + 2))
     trace = blend(sketch.trace, seen.energy, share)
     shift = (_SHIFT * share * seen.energy + _TINY * (1 + trace))[None, ..., None]
-    kept, stepped = (1 - share) * sketch.values + shift + share * seen.strengths, []
+    kept, stepped = blend(sketch.values, jnp.stack(seen.strengths), share) + shift, []
     for i, (side, core) in enumerate(
         zip(sides, [seen.core, seen.core.mT], strict=True)
     ):
