@@ -23,7 +23,7 @@ test-nudged: $(VENV)/.dev
 
 # A change of 1% to any constant of the optimizers must fail a test.
 test-constants: $(VENV)/.dev
-	$(BIN)/python tests/mutate.py $(ARGS)
+	$(BIN)/python -m tests.mutate $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -67,6 +67,11 @@ TREES: dict[str, Shapes] = {
     "many": [(8, 16)] * 1000,
     "varied": [(8 + n % 20, 16 + n // 20) for n in range(200)],
     "kernels": [(512, 8, 64), (8, 64, 512), (3, 3, 256, 256), (3, 3, 256, 512)] * 4,
+    "ragged": [
+        (9001, 640),
+        *[(640, 10, 64), (640, 10, 64), (10, 64, 640), (3, 3, 128, 256)] * 6,
+        *[(640, 1720), (1720, 640), (640,), (1720,)] * 6,
+    ],
     "large_x10": transformer(layers=60, words=122880),
 }
 ROUNDED = ["auto-rounded", "adam-rounded"]
@@ -80,6 +85,8 @@ CASES = [
     ("large", "bfloat16", NARROW),
     ("large", "float16", NARROW),
     ("kernels", "float16", ["sgd", "row", "auto"]),
+    ("ragged", "bfloat16", ["sgd", "auto"]),
+    ("ragged", "float16", ["sgd", "auto"]),
     ("mlp", "float32", WIDE),
     ("many", "float32", COMPILED + STATES),
     ("varied", "float32", COMPILED),
@@ -153,7 +160,7 @@ def measure(tree: str, dtype: str, names: list[str], rounds: int) -> list[dict]:
             "optimizer": name,
             "parameters": sum(p.size for p in params),
             "parameter_bytes": tree_bytes(params),
-            "seconds": float(np.mean(warm[name])),
+            "seconds": float(np.median(warm[name])),
             "ratio_to_floor": float(np.median(warm[name] / floor)),
             "state_bytes": candidate.state_bytes,
             "temporary_bytes": candidate.temporary_bytes,

@@ -29,8 +29,6 @@ from adanorm_optax._core.precision import wide_zeros, working_dtype
 from adanorm_optax._core.rows import reduced_shape, reduced_zeros
 from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
 
-_EASING = 0.99
-
 
 class Estimate(NamedTuple):
     unit: jax.Array
@@ -240,7 +238,7 @@ class Opened:
     def _eased(self, rule: StepRule) -> StepRule:
         """An older step that is longer than today's longest comes down gradually."""
         damping = self._saved.estimate.moment_weight
-        eased = jnp.where(damping > 1, _EASING * damping, 0)
+        eased = jnp.where(damping > 1, (1 - step_rule.SLOW_SHARE) * damping, 0)
         return rule._replace(damping=jnp.maximum(rule.damping, eased))
 
     def _share_of_longest(self, step: jax.Array, states: Sequence[ArrayState]) -> Any:

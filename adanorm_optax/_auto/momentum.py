@@ -10,8 +10,8 @@ from adanorm_optax._core.precision import blend
 # Vectors get momentum even when the model does not, and so do whitened matrices of
 # up to this many values, whose sketch costs about as much.
 SMALL_MOMENTUM, SMALL_MATRIX = 0.8, 2048
-# The share of a noisy direction that skips the average.
-NOISY_BYPASS = 0.6
+# The share of a noisy direction that skips the average, and how fast that falls.
+NOISY_BYPASS, BYPASS_POWER = 0.6, 4
 
 
 def is_small(layout: Layout, whiten: bool) -> bool:
@@ -25,4 +25,5 @@ def smooth(
     """The smoothed direction, and the new average."""
     decay = jnp.maximum(pace.momentum, SMALL_MOMENTUM) if small else pace.momentum
     average = blend(average, direction, 1 - decay)
-    return blend(average, direction, NOISY_BYPASS * (1 - pace.coherence) ** 4), average
+    bypass = NOISY_BYPASS * (1 - pace.coherence) ** BYPASS_POWER
+    return blend(average, direction, bypass), average

@@ -89,6 +89,7 @@ FACTORIES = {
     "DoG": factory(optax.contrib.dog),
     "auto": auto(),
     "auto, momentum": auto(momentum=0.9),
+    "auto, rate 10": lambda shape, task: auto()(lambda t: 10 * shape(t), task),
     "whiten": auto(whiten=True),
     "whiten, momentum": auto(whiten=True, momentum=0.9),
     "auto, rounded": lambda *arguments: optax.chain(

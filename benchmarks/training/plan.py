@@ -22,6 +22,7 @@ COSTLY = {
     "transformer128": SCHEDULED,
     "transformer256": ["AdamW", "Muon", "auto", "whiten", "whiten, momentum"],
     **{task.__name__: FEWEST for task in PRETRAINED},
+    "vision": [*FEWEST, "auto, rate 10"],
 }
 
 

@@ -104,3 +104,11 @@ def test_weights_that_ignore_the_first_steps_still_move(dtype, nudge):
     optimizer = auto_adagrad_norm(lambda count: cosine(count, 1000))
     found, _ = descend(optimizer, lambda w: w - 3, nudge(jnp.ones((8, 4), dtype)), 1000)
     assert jnp.abs(found - 3).max() < 0.05
+
+
+def test_weight_decay_is_not_taken_for_a_way_to_go(nudge):
+    """A steady push balances the decay at 1 / weight_decay, and the step settles."""
+    optimizer, start = auto_adagrad_norm(weight_decay=1.0), nudge(jnp.full((8, 4), 0.1))
+    found, sizes = descend(optimizer, lambda w: -jnp.ones_like(w), start, 3000)
+    assert error(found, jnp.ones_like(start)) < 0.01
+    assert sizes[-1] < 0.05

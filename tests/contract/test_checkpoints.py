@@ -91,6 +91,13 @@ def test_a_released_state_carries_on(released, name):
         assert_close((state, resumed), (fresh, expected))
 
 
+def assert_goes_the_same_way(updates, released, tolerance):
+    """An upgrade keeps the direction, and its length to within a quarter."""
+    ratio = optax.tree.norm(updates) / optax.tree.norm(released)
+    assert ratio == pytest.approx(1, abs=0.25)
+    assert_close(updates, optax.tree.scale(ratio, released), tolerance)
+
+
 def test_a_state_of_format_2_opens():
     """The file has three steps of this chain, and the update that came next."""
     optimizer = optax.chain(auto_adagrad_norm(whiten=True), round_stochastically())
@@ -101,7 +108,7 @@ def test_a_state_of_format_2_opens():
     updates, _ = jax.jit(optimizer.update)(
         gradients[3], saved["state"], saved["params"]
     )
-    assert_close(updates, saved["updates"], 1e-3)
+    assert_goes_the_same_way(updates, saved["updates"], 1e-3)
 
 
 @functools.cache
@@ -144,7 +151,13 @@ def test_a_released_run_carries_on(name):
     if run.steps > 100:  # Before that, each rule's step is still finding its size.
         np.testing.assert_allclose(sizes, expected, rtol=0.25)
         # The moments, the momentum and the sketch are at work in the next update.
-        assert_close(updates["wide"][0], saved["updates"]["wide"], 1e-2)
+        found, released = (
+            x.astype("float32") for x in (updates["wide"][0], saved["updates"]["wide"])
+        )
+        if run.dtype == "float32":
+            assert_goes_the_same_way(found, released, 1e-2)
+        else:  # The same draws round nearly every weight to the same neighbour.
+            assert np.mean(found == released) > 0.9
 
 
 @pytest.mark.parametrize("passes_params", [True, False])
@@ -164,7 +177,8 @@ def test_a_run_saved_in_format_1_carries_on(passes_params):
 
     noise = stack(random_gradients(401)[301:])
     (params, _), sizes = jax.lax.scan(body, (saved["params"], saved["state"]), noise)
-    np.testing.assert_allclose(sizes, saved["sizes"], rtol=0.1)
+    np.testing.assert_allclose(sizes[0], saved["sizes"][0], rtol=1e-3)
+    np.testing.assert_allclose(sizes, saved["sizes"], rtol=0.25)
     assert optax.tree.norm(optax.tree.sub(params, target), "inf") < 1
 
 

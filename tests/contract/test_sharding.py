@@ -23,6 +23,8 @@ from support import (
     types,
 )
 
+from benchmarks.collectives import OPTIMIZERS, count
+
 # A shard of a matrix holds more values than all its row and column sums.
 SHAPES = {"bias": (8,), "kernel": (32, 64), "scale": (), "stack": (2, 32, 32)}
 SMALLEST_SHARD = 32 * 64 // 4
@@ -197,3 +199,12 @@ def test_exports_without_callbacks_doubles_or_cpu_tricks(optimizer, platform):
     code = re.sub(r"loc\(.*", "", module)
     assert "rsqrt" in code
     assert not re.findall("custom_call|f64|optimization_barrier|complex", code)
+
+
+@pytest.mark.parametrize("replicated", [False, True], ids=["sharded", "replicated"])
+@pytest.mark.usefixtures("unoptimized")
+def test_collectives_do_not_grow_with_the_layers(replicated):
+    few, many = (count(OPTIMIZERS["auto"], layers, replicated) for layers in (2, 4))
+    adamw = count(OPTIMIZERS["AdamW"], 4, replicated)
+    assert few["all-reduce"] == many["all-reduce"] <= adamw["all-reduce"] + 4
+    assert (many - adamw).keys() == {"all-reduce"}

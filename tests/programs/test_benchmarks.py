@@ -4,7 +4,10 @@ import jax
 import pytest
 from launch import python
 
-from benchmarks.training.tasks import TASKS
+from benchmarks.ablations import ABLATIONS
+from benchmarks.training.tasks import PRETRAINED, TASKS, adapters
+
+pytestmark = pytest.mark.slow
 
 
 def results(path):
@@ -59,10 +62,23 @@ def test_choosing(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in TASKS if name not in ("distilgpt2", "adapters")]
+    "name",
+    [name for name, task in TASKS.items() if task not in (*PRETRAINED, adapters)],
 )
 def test_a_task_has_a_scalar_loss(name):
     task = TASKS[name]()
     params = jax.eval_shape(task.init, jax.random.key(0))
     assert jax.eval_shape(task.loss, params, task.validation).shape == ()
     assert len(task.training[0]) > len(task.validation[0]) > 50
+
+
+def test_device():
+    output = python("-m", "benchmarks.device", "--tree=mlp")
+    assert output.count("| ok") == 8
+    assert "| adam" in output
+
+
+@pytest.mark.parametrize("name", ABLATIONS)
+def test_an_ablation_still_changes_the_package(name):
+    ((path, text),) = ABLATIONS[name].sources().items()
+    assert compile(text, path, "exec") != compile(path.read_text("utf-8"), path, "exec")

@@ -26,6 +26,7 @@ def test_mnist(tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_linen_resumes_after_a_kill(tmp_path):
     command = "examples/linen_resume.py", "--steps=1000", "--save-every=200"
     whole = python(*command, "--directory", tmp_path / "whole")
@@ -41,6 +42,7 @@ def test_linen_resumes_after_a_kill(tmp_path):
     assert re.findall("SHA.*", resumed) == [re.search("SHA.*", whole)[0]]
 
 
+@pytest.mark.slow
 def test_sharded_example_gives_one_result_on_devices_and_processes():
     command = "examples/sharded.py", "--steps=30"
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -61,6 +63,7 @@ def test_sharded_example_gives_one_result_on_devices_and_processes():
         assert number_after("loss", output) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_measure_noise(tmp_path):
     options = "--steps=200", "--batches=20", "--plot", tmp_path / "p.png"
     output = python("examples/measure_noise.py", *options)

@@ -64,6 +64,7 @@ def test_a_failed_download_is_blamed(tmp_path):
     assert "Traceback" not in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--bfloat16"]], ids=["float32", "bfloat16"])
 def test_fine_tuning_lowers_the_loss(flags, tmp_path):
     (path := tmp_path / "text.txt").write_text(TEXT * 12, "utf-16")

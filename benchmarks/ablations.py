@@ -1,0 +1,153 @@
+"""What each mechanism of `auto_adagrad_norm` is worth.
+
+Each is switched off in a copy of the package. Then a test runs that should fail, or a
+task of the training benchmark, whose loss is given over that with the mechanism.
+"""
+
+import argparse
+import functools
+import statistics
+from typing import NamedTuple
+
+from benchmarks import variants
+
+
+class Ablation(NamedTuple):
+    module: str
+    old: str
+    new: str
+    trial: (
+        str  # A test in tests/auto, or "task: optimizer", or "task: optimizer: bare".
+    )
+
+    def sources(self) -> dict:
+        path = variants.PACKAGE / "_auto" / f"{self.module}.py"
+        text = path.read_text("utf-8")
+        if text.count(self.old) != 1:
+            raise ValueError(f"{path.name} should have {self.old!r} once.")
+        return {path: text.replace(self.old, self.new)}
+
+
+scaling, whitening, momentum, path, rule = (
+    functools.partial(Ablation, module)
+    for module in ("scaling", "whitening", "momentum", "path", "step_rule")
+)
+AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_ends_near_adamw"
+REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
+ABLATIONS = {
+    "column moments": scaling(
+        "columns = blend(past, squares, share)", "pass", "transformer: auto"
+    ),
+    "limit on a column": scaling(
+        "RMS = 1.2", "RMS = 1e9", AUTO + "a_spike_moves_no_further_than_the_limit"
+    ),
+    "limit on the moments": scaling(
+        "GRADIENT = 4.0",
+        "GRADIENT = 1e9",
+        AUTO + "steps_are_back_to_size_soon_after_a_spike",
+    ),
+    "coherent moments": rule(
+        "FAST_SHARE, self.coherence",
+        "FAST_SHARE, 0",
+        RULE + "a_few_numbers_that_start_near_zero",
+    ),
+    "persistence": whitening(
+        "path.persistence, 0)",
+        "0, 0)",
+        REST + "a_later_link_may_hold_weights_back[nonnegative-True]",
+    ),
+    "weights at 0": path(" + ratio(zeros, count)", "", LOOP + "[pruned-whiten]"),
+    "gain": whitening("(kept + _TINY))", "(energy + _TINY))", "co2: whiten"),
+    "small momentum": momentum("= 0.8, 2048", "= 0.0, 2048", "co2: auto"),
+    "bypass": momentum("= 0.6, 4", "= 0.0, 4", "transformer: auto, momentum"),
+    "own sizes": rule(
+        "return jnp.maximum(own, jnp.clip(mean_own, LEAST_SIZE * usual, usual))",
+        "return usual + 0 * own",
+        RULE + "a_far_target[defaults]",
+    ),
+    "mean size": rule(
+        "LEAST_SIZE * usual, usual", "usual, usual", RULE + "a_short_run[defaults]"
+    ),
+    "ceiling": path(
+        "jnp.minimum(own, jnp.maximum(first, count * ceiling))",
+        "own",
+        "test_loops.py::test_a_rate_that_is_too_high_still_trains",
+    ),
+    "growth": rule(
+        "growth=jnp.maximum(self.distance, 1)",
+        "growth=1",
+        RULE + "a_far_target[defaults]",
+    ),
+    "short first steps": rule("1.6e-4, 3.0", "1.6e-4, 1e3", "encoder: auto"),
+    "decay with time": rule(
+        "step / jnp.sqrt(1 + SLOW_SHARE * count)", "step", "long: auto"
+    ),
+    "damping at a held rate": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
+    "damping of overshoot": rule(
+        "COSINE = 0.01,", "COSINE = 0.0,", REST + "comes_to_rest_without_a_schedule"
+    ),
+    "trust": rule("trust * ratio", "ratio", LOOP + "[momentum before-defaults]"),
+    "straightness": rule(
+        ", total.straightness())", ", 0)", RULE + "a_far_target[defaults]"
+    ),
+    "weights of the sums": rule(
+        "(1 - SLOW_SHARE) * shrinkage", "(1 - SLOW_SHARE)", "co2: whiten"
+    ),
+    "decay in the evidence": path(
+        "if sample.weight_decay is not None:",
+        "if False:",
+        REST + "weight_decay_is_not_taken_for_a_way_to_go",
+    ),
+    "rounding allowance": path(
+        "jnp.where(is_credited, move, 0)",
+        "0",
+        REST + "weights_that_ignore_the_first_steps_still_move",
+    ),
+    "moving picks": path(
+        "~is_active & (moments > 0)",
+        "False",
+        AUTO + "finds_the_one_entry_of_a_matrix_that_matters",
+    ),
+    "caution without params": rule(
+        "if not sees_weights:",
+        "if False:",
+        REST + "without_params_a_held_weight_does_not_blow_the_step_up",
+    ),
+}
+
+
+def loss(trial: str) -> float:
+    """With the package that Python finds."""
+    from benchmarks.training import optimizers, runs
+
+    task, name, *bare = trial.split(": ")
+    trainer = runs.Trainer(task, optimizers.FACTORIES[name])
+    seeds = [0] if task in ("transformer", "encoder", "long") else [0, 1, 2]
+    each = (runs.Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
+    return statistics.fmean(trainer.losses(run)[-1] for run in each)
+
+
+def loss_with(sources: dict, trial: str) -> float:
+    code = f"from benchmarks.ablations import loss; print(loss({trial!r}))"
+    result = variants.run(sources, "-c", code)
+    if result.returncode:
+        raise RuntimeError(result.stderr)
+    return float(result.stdout.split()[-1])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=ABLATIONS, default=ABLATIONS)
+    usual_loss = functools.cache(functools.partial(loss_with, {}))
+    for name in parser.parse_args().only:
+        sources, trial = ABLATIONS[name].sources(), ABLATIONS[name].trial
+        if "::" in trial:
+            failure = variants.first_failure(sources, f"tests/auto/{trial}")
+            result = f"`{failure}` fails" if failure else "NO TEST FAILS"
+        else:
+            result = f"{trial}, × {loss_with(sources, trial) / usual_loss(trial):.3f}"
+        print(f"| {name} | {result} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

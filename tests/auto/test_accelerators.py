@@ -1,0 +1,80 @@
+"""What a GPU's or TPU's compiler may change, read from the exported programs."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
+
+LARGE, SMALL = (160, 128), (24, 20)
+
+
+def exported(optimizer, dtype):
+    params = [jax.ShapeDtypeStruct(shape, dtype) for shape in (LARGE, SMALL, (7,))]
+    state = jax.eval_shape(optimizer.init, params)
+    export = jax.export.export(jax.jit(optimizer.update), platforms=["tpu"])
+    return re.sub(r"loc\(.*", "", export(params, state, params).mlir_module())
+
+
+def test_only_products_over_a_large_array_have_the_default_precision():
+    code = exported(auto_adagrad_norm(whiten=True), "float32")
+    products = re.findall(r"dot_general.*", code)
+    loose = [line for line in products if "HIGHEST" not in line]
+    assert len(loose) == 3 < len(products)
+    assert all("tensor<160x128xf32>" in line for line in loose)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [adagrad_norm(), auto_adagrad_norm(whiten=True), round_stochastically()],
+    ids=["adagrad_norm", "whiten", "rounding"],
+)
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_nothing_but_an_update_is_cast_down(optimizer, dtype):
+    """XLA may drop a cast down and up again, so no result may depend on one."""
+    casts = re.findall(
+        r"convert .*f32>\) -> tensor<(.*)xb?f16>", exported(optimizer, dtype)
+    )
+    assert sorted(casts) == ["160x128", "24x20", "7"]
+
+
+def test_an_overflow_is_loud_under_fast_math():
+    params, optimizer = jnp.full((2, 2), 1e25), auto_adagrad_norm()
+    options = {"xla_cpu_enable_fast_math": True}
+    update = jax.jit(optimizer.update, compiler_options=options)
+    assert np.isnan(update(params, optimizer.init(params))[0]).all()
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.0], ids=["noisy", "rank one"])
+def test_whitening_bears_products_in_bfloat16(noise, monkeypatch):
+    """A TPU's default precision, imitated."""
+    rng = np.random.default_rng(0)
+    strong = rng.normal(size=(150, 1, 1)) * np.outer(
+        *(rng.normal(size=n) for n in LARGE)
+    )
+    gradients = jnp.float32(strong + noise * rng.normal(size=strong.shape))
+    einsum, rounded = jnp.einsum, []
+
+    def coarse(a, a_axes, b, *axes):
+        rounded.append(a.shape)
+        a, b = (jax.lax.reduce_precision(x, 8, 7) for x in (a, b))
+        return einsum(a, a_axes, b, *axes)
+
+    monkeypatch.setattr(jnp, "einsum", coarse)
+    optimizer = optax.chain(auto_adagrad_norm(whiten=True))
+
+    def body(state, gradient):
+        update, state = optimizer.update(gradient, state)
+        return state, jnp.linalg.norm(update) / state[0].step
+
+    jax.clear_caches()
+    _, norms = jax.lax.scan(body, optimizer.init(gradients[0]), gradients)
+    jax.clear_caches()
+    assert len(rounded) == 3
+    assert np.median(norms) / math.prod(LARGE) ** 0.5 > 0.1
+    assert norms.max() < 1.5 * math.prod(LARGE) ** 0.5
