@@ -34,5 +34,9 @@ CONFIGURATIONS = {
     "auto-extras": partial(warmed_up, learning_rate=0.5, **EXTRAS),
     "whiten": partial(warmed_up, learning_rate=0.5, whiten=True),
 }
-# Without `--full`, the others run only the tests that are marked `vital`.
-THOROUGH = ["global-extras", "row", "auto-extras"]
+# Without `--full`, these run a contract test that has this mark, or none.
+QUICK = {
+    "vital": [name for name in CONFIGURATIONS if name != "auto"],
+    "costly": ["global-extras", "row"],
+    None: ["global-extras", "row", "auto-extras"],
+}

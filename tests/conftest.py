@@ -3,7 +3,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from configurations import CONFIGURATIONS, THOROUGH
+from configurations import CONFIGURATIONS, QUICK
 from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -32,7 +32,8 @@ def pytest_collection_modifyitems(config, items):
         name = (
             item.callspec.params.get("factory") if hasattr(item, "callspec") else None
         )
-        return name in (None, *THOROUGH) or item.get_closest_marker("vital")
+        mark = next(filter(item.get_closest_marker, ["vital", "costly"]), None)
+        return name is None or name in QUICK[mark]
 
     def is_wanted(item):
         if config.getoption("--nudges") and "nudge" not in item.fixturenames:

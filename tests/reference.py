@@ -180,8 +180,9 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
             decay = max(momentum, 0.8 * is_small)
             a.average = decay * a.average + (1 - decay) * d
             smoothed = a.average + 0.6 * (1 - c) ** 4 * (d - a.average)
+        decay_size = typical if t else size
         weights = as_rows(double(params[i])) if params else np.zeros((m, n))
-        move = rate * rho * (size * smoothed + typical * weight_decay * weights)
+        move = rate * rho * (size * smoothed + decay_size * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 
         if n > 1 and t == 0:
@@ -197,7 +198,7 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
         else:
             first, gone, a.origin = w, a.origin, a.origin + move
             w = np.maximum(np.abs(gone), m**-0.5)
-        g = np.sqrt(a.rows) * (d + weight_decay * typical / size * w)
+        g = np.sqrt(a.rows) * (d + weight_decay * decay_size / size * w)
         a.gradient_sum = fading * a.gradient_sum + rate * g
         terms = [
             g.conj() * gone,

@@ -53,10 +53,10 @@ def update(
         is_small = momentum.is_small(layout, whiten=sketch is not None)
         smoothed, average = momentum.smooth(smoothed, average, pace, is_small)
     # 4. Move.
-    step = -pace.rate * pace.relative_step
-    move = step * pace.size(path.own_size, usual) * smoothed
+    step, size = -pace.rate * pace.relative_step, pace.size(path.own_size, usual)
+    move = step * size * smoothed
     if weight_decay is not None and param is not None:
-        move += step * pace.typical_size * weight_decay * widen(param)
+        move += step * pace.decay_size(size) * weight_decay * widen(param)
 
     seen = weight, direction.values(read), picks, rows.squares, sums.totals
     sample = Sample(*seen, weight_decay, usual, length, Layout((), (), layout.split))

@@ -41,6 +41,10 @@ class Layout:
         return max(own, 1) * math.prod(map(jax.lax.axis_size, self.split))
 
     @property
+    def size(self) -> int:
+        return 0 if 0 in self.shape else self.row_count * self.row_length
+
+    @property
     def usual_size(self) -> float:
         """What initialisers give a weight."""
         return self.row_count**-0.5

@@ -15,8 +15,7 @@ NOISY_BYPASS, BYPASS_POWER = 0.6, 4
 
 
 def is_small(layout: Layout, whiten: bool) -> bool:
-    size = layout.row_count * layout.row_length
-    return not layout.row_axes or (whiten and size <= SMALL_MATRIX)
+    return not layout.row_axes or (whiten and layout.size <= SMALL_MATRIX)
 
 
 def smooth(

@@ -70,7 +70,7 @@ def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
     scale, pull = is_active * moments * inverse_root(moments), direction
     if sample.weight_decay is not None:
         # Where decay balances the gradient, a weight has arrived.
-        pull += sample.weight_decay * pace.typical_size / size * weight
+        pull += sample.weight_decay * pace.decay_size(size) / size * weight
     gradient_sum = pace.fading * past_sum + pace.rate * scale * pull
     terms = Evidence(
         progress=scale * real_product(pull, displacement),

@@ -63,6 +63,10 @@ class Pace(NamedTuple):
     def size(self, own: jax.Array, usual: jax.Array) -> jax.Array:
         return _size(own, usual, self.mean_own_size)
 
+    def decay_size(self, size: jax.Array) -> jax.Array:
+        """The same for all arrays, once a gradient has shown which of them count."""
+        return jnp.where(self.mean_own_size > 0, self.typical_size, size)
+
 
 class StepRule(NamedTuple):
     """The scalars that all arrays share."""
@@ -76,10 +80,10 @@ class StepRule(NamedTuple):
     keeps_sums: jax.Array  # 0 if the sums along the path start again, else 1.
 
     def pace(self, options: Any, mean_own_size: Any, typical_size: Any) -> Pace:
-        count, rate, momentum = (jnp.asarray(x, self.step.dtype) for x in options)
+        count, rate, momentum = options
         relative_step = self.damping * relative_step_at(self.distance, count)
         # Each update weighs its step size squared, and no less than the one before.
-        shrinkage = jnp.minimum(self.step / (relative_step * typical_size), 1) ** 2
+        shrinkage = jnp.minimum(ratio(self.step, relative_step * typical_size), 1) ** 2
         # Gradients without noise need no long average, and they shrink fast.
         least_share = blend(SLOW_SHARE, FAST_SHARE, self.coherence)
         return Pace(
@@ -137,7 +141,7 @@ def mean_sizes(own_sizes: Sequence[Any], layouts: Sequence[Layout]) -> tuple[Any
     """The mean own size and the mean size, of arrays that have had a gradient."""
     own = jnp.stack(own_sizes)
     usual = jnp.array([x.usual_size for x in layouts], own.dtype)
-    counts = jnp.array([float(x.row_count * x.row_length) for x in layouts], own.dtype)
+    counts = jnp.array([float(x.size) for x in layouts], own.dtype)
     mean_own = geometric_mean(own, counts)
     votes = jnp.where((own > 0) | (mean_own == 0), counts, 0)
     return mean_own, geometric_mean(_size(own, usual, mean_own), votes)

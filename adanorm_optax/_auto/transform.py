@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from adanorm_optax._auto import array, formats, path, scaling, step_rule
@@ -40,9 +41,12 @@ def descend_by_estimate(
             return updates, saved._replace(count=optax.safe_increment(count))
         opened = formats.Opened(form, saved, updates, params)
         rule, states, layouts = opened.rule, opened.states, opened.layouts
+        as_scalar = functools.partial(jnp.asarray, dtype=rule.step.dtype)
+        options, decays = jax.tree.map(
+            as_scalar, ((count, rate_at(count), momentum), decays)
+        )
         given = [(weights.get(name), decays.get(name)) for name in opened.names]
         run = with_automatic_axes(_step, gradients, (gradients, rule, states))
-        options = count, rate_at(count), momentum
         moves, rule, states = run(gradients, rule, states, layouts, given, options)
         updates = jax.tree.unflatten(jax.tree.structure(updates), moves)
         return updates, opened.save(rule, states)

@@ -104,7 +104,7 @@ def decay_by_leaf(weight_decay: optax.ScalarOrSchedule | None, mask: Any) -> Cal
     def decays(count: jax.Array, updates: Any, params: Any) -> dict[Any, jax.Array]:
         check_decay_has_params(params)
         chosen = updates if mask is None else decay_mask(mask, updates, params)
-        decay, named = jnp.asarray(schedule(count)), jax.tree.leaves_with_path(chosen)
+        decay, named = schedule(count), jax.tree.leaves_with_path(chosen)
         return {path: decay for path, on in named if on is not False}
 
     return decays

@@ -74,4 +74,6 @@ def nan_if_infinite(x: jax.Array) -> jax.Array:
     # would set off `jax.debug_nans` in every step.
     bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.itemsize}"))
     quiet = bits | bits.dtype.type(1 << jnp.finfo(x.dtype).nmant - 1)
-    return jnp.where(jnp.isinf(x), lax.bitcast_convert_type(quiet, x.dtype), x)
+    return jnp.where(
+        x > jnp.finfo(x.dtype).max, lax.bitcast_convert_type(quiet, x.dtype), x
+    )

@@ -121,4 +121,4 @@ def test_a_rate_that_is_too_high_still_trains(peak, options, nudge):
 def test_limit_long_momentum_before_it_misleads_the_estimate(nudge):
     _, usual = ours(Loop(), nudge(network()))
     _, longest = ours(Loop(outer_momentum=0.99), nudge(network()))
-    assert not longest < usual
+    assert longest > 2 * usual

@@ -136,7 +136,7 @@ def test_a_released_run_opens_from_every_format(kind):
     chex.assert_trees_all_equal(jax.device_get(states), expected, strict=True)
 
 
-QUICK_RUNS = ["auto", "auto-early", "auto-no-params", "whiten-extras"]
+QUICK_RUNS = ["auto-early", "whiten-extras"]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 from launch import ROOT, finish, number_after, python, start
 
 
+@pytest.mark.slow
 def test_help_prints_as_on_windows():
     script = """
 import contextlib, runpy, sys
@@ -20,6 +21,7 @@ for path in sys.argv[1:]:
     assert output.count("usage:") == len(paths) > 0
 
 
+@pytest.mark.slow
 def test_mnist(tmp_path):
     output = python("examples/mnist.py", "--steps=100", "--plot", tmp_path / "p.png")
     assert number_after("accuracy", output) > 60

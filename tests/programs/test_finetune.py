@@ -44,6 +44,7 @@ def test_held_out_tokens_are_never_trained_on(count):
     assert np.max(training) < np.min(held_out)
 
 
+@pytest.mark.slow
 def test_a_bad_file_is_a_usage_error(tmp_path):
     output = python("examples/finetune_gpt2.py", tmp_path / "absent.txt", status=2)
     assert "absent.txt" in output
@@ -57,6 +58,7 @@ def test_a_code_page_is_read_once_it_is_named(tmp_path):
     assert read_text(path, "cp1252") == "“Grüße” für 5 €"
 
 
+@pytest.mark.slow
 def test_a_failed_download_is_blamed(tmp_path):
     offline = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(tmp_path)}
     output = python("examples/finetune_gpt2.py", status=1, **offline)
