@@ -81,14 +81,14 @@ def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
         onward=jnp.sign(real_product(direction, displacement)),
         moved=displacement != 0,
     )
-    sizes = (is_active * _RMS_OVER_MEAN * jnp.abs(w) for w in (weight, first))
+    sizes = (_RMS_OVER_MEAN * jnp.abs(w) * is_active for w in (weight, first))
     counted = is_active, is_active & (weight == 0)
     *sums, own, first, count, zeros = jax.lax.psum(
         totals(*terms, *sizes, *counted), split
     )
     evidence = Evidence(*sums)
 
-    ceiling = jnp.maximum(usual, pace.growth * size).clip(max=_LARGEST_SIZE)
+    ceiling = jnp.minimum(jnp.maximum(usual, pace.growth * size), _LARGEST_SIZE)
     own_size = ratio(jnp.minimum(own, jnp.maximum(first, count * ceiling)), count)
     # A value that is masked or dead says nothing about a row that is learning.
     picks = sampling.advance(

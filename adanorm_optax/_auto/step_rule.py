@@ -124,7 +124,7 @@ class StepRule(NamedTuple):
         """It stands in for a schedule at the peak rate, and recovers at any other."""
         is_held = (pace.rate == self.peak_rate) & (pace.rate > 0)
         drift = jnp.where(is_held, -1, 1) / (DAMPING_HALVED + pace.count)
-        most = jnp.clip(self.damping * (1 + drift), DAMPING_FLOOR, 1)
+        most = jnp.maximum(self.damping * (1 + drift), DAMPING_FLOOR).clip(max=1)
         change = OVERSHOOT_GAIN * (cosine - OVERSHOOT_COSINE)
         change = jnp.where(is_held, change, jnp.maximum(change, 0))
         least = jnp.asarray(_LEAST_DAMPING, most.dtype)

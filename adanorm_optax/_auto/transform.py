@@ -42,9 +42,8 @@ def descend_by_estimate(
         opened = formats.Opened(form, saved, updates, params)
         rule, states, layouts = opened.rule, opened.states, opened.layouts
         as_scalar = functools.partial(jnp.asarray, dtype=rule.step.dtype)
-        options, decays = jax.tree.map(
-            as_scalar, ((count, rate_at(count), momentum), decays)
-        )
+        options = tuple(map(as_scalar, (count, rate_at(count), momentum)))
+        decays = {name: as_scalar(decay) for name, decay in decays.items()}
         given = [(weights.get(name), decays.get(name)) for name in opened.names]
         run = with_automatic_axes(_step, gradients, (gradients, rule, states))
         moves, rule, states = run(gradients, rule, states, layouts, given, options)
@@ -80,9 +79,9 @@ def _step(
     results = map(update, rows, sums, states, weights, decays, layouts)
     moves, moved, samples = zip(*results, strict=True)
     # 5. Follow the path.
-    samples = stage(jax.tree.map(steering.replicated, stage(samples)))
+    copies = stage(jax.tree.map(steering.replicated, stage(samples)))
     paths = [state.path for state in moved]
-    paths, evidence = batches.map_alike(path.follow, paths, samples, pace)
+    paths, evidence = batches.map_alike(path.follow, paths, copies, pace)
     states = [s._replace(path=p) for s, p in zip(moved, paths, strict=True)]
     # 6. Revise the step size.
     return list(moves), rule.revise(evidence, pace, weights[0] is not None), states

@@ -104,7 +104,7 @@ def _started(sketch: Sketch, energy: jax.Array, sides: Sides) -> Sketch:
     """Until its first gradient, a matrix has no direction stronger than another."""
     is_new = sketch.trace[..., None] == 0
     left, right = (
-        jnp.where(side.spread(is_new), side.combs(basis.shape), basis)
+        jnp.where(side.spread(is_new), side.combs(basis), basis)
         for basis, side in zip(sketch[:2], sides, strict=True)
     )
     even = jnp.stack([energy[..., None] / side.size for side in sides])

@@ -6,7 +6,7 @@ then one axis of directions.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,19 @@ from adanorm_optax._core.precision import squared_magnitude, widen, working_dtyp
 from adanorm_optax._core.rows import positions, reduced_zeros
 from adanorm_optax._core.squares import LARGE
 
-# The TPU's and GPU's default precision would not keep bases orthonormal.
-_einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+def _einsum(*operands: Any, precision: Any = lax.Precision.HIGHEST) -> jax.Array:
+    """A TPU's or GPU's default precision would not keep bases orthonormal."""
+    return jnp.einsum(*operands, precision=precision)
 
 
 def _einsum_over(size: int) -> Callable:
-    """A large array's rounding errors average out, and more digits cost passes."""
-    return jnp.einsum if size >= LARGE else _einsum
+    """A large array's errors average out, and more digits cost passes.
+
+    The default is still too few: whitening may keep a hundredth of a gradient.
+    """
+    precision = lax.Precision.HIGH if size >= LARGE else lax.Precision.HIGHEST
+    return functools.partial(_einsum, precision=precision)
 
 
 class Side(NamedTuple):
@@ -44,12 +50,13 @@ class Side(NamedTuple):
         zeros = reduced_zeros(x, self.others, summed)[..., None]
         return zeros + jnp.zeros((*[1] * x.ndim, rank), working_dtype(x))
 
-    def combs(self, shape: tuple[int, ...]) -> jax.Array:
+    def combs(self, like: jax.Array) -> jax.Array:
         """A thin array whose direction i has every rank-th value, from the i-th."""
+        shape = like.shape
         # Under `pmap` the devices may hold copies, which must get the same.
         places = positions(shape, self.axes, mesh.tracked_axes(self.split))
         is_tooth = places % shape[-1] == positions(shape, [len(shape) - 1])
-        return is_tooth * (shape[-1] / self.size) ** 0.5
+        return is_tooth.astype(like.dtype) * (shape[-1] / self.size) ** 0.5
 
     def spread(self, values: jax.Array) -> jax.Array:
         """From a number for each direction to the axes of a thin array."""
@@ -88,7 +95,8 @@ class Side(NamedTuple):
         self, own: Sequence[jax.Array], theirs: Sequence[jax.Array], other: Self
     ) -> jax.Array:
         """Σ a bᵀ over thin arrays of this side and the other, as one product."""
-        i, einsum = own[0].ndim - 1, _einsum_over(self.size * other.size)
+        i = own[0].ndim - 1
+        einsum = _einsum_over(self.size * other.size)
 
         def product(a: jax.Array, b: jax.Array) -> jax.Array:
             a, b = a.squeeze(self.others), b.squeeze(other.others)

@@ -21,7 +21,7 @@ def exported(optimizer, dtype):
     return re.sub(r"loc\(.*", "", export(params, state, params).mlir_module())
 
 
-def test_only_products_over_a_large_array_have_the_default_precision():
+def test_only_products_over_a_large_array_have_less_precision():
     code = exported(auto_adagrad_norm(whiten=True), "float32")
     products = re.findall(r"dot_general.*", code)
     loose = [line for line in products if "HIGHEST" not in line]
@@ -51,8 +51,8 @@ def test_an_overflow_is_loud_under_fast_math():
 
 
 @pytest.mark.parametrize("noise", [1.0, 0.0], ids=["noisy", "rank one"])
-def test_whitening_bears_products_in_bfloat16(noise, monkeypatch):
-    """A TPU's default precision, imitated."""
+def test_whitening_bears_coarse_products(noise, monkeypatch):
+    """A TPU's default is bfloat16, and a GPU's high precision is TensorFloat-32."""
     rng = np.random.default_rng(0)
     strong = rng.normal(size=(150, 1, 1)) * np.outer(
         *(rng.normal(size=n) for n in LARGE)
@@ -60,9 +60,10 @@ def test_whitening_bears_products_in_bfloat16(noise, monkeypatch):
     gradients = jnp.float32(strong + noise * rng.normal(size=strong.shape))
     einsum, rounded = jnp.einsum, []
 
-    def coarse(a, a_axes, b, *axes):
-        rounded.append(a.shape)
-        a, b = (jax.lax.reduce_precision(x, 8, 7) for x in (a, b))
+    def coarse(a, a_axes, b, *axes, precision):
+        if bits := {"DEFAULT": 7, "HIGH": 10}.get(precision.name):
+            rounded.append(bits)
+            a, b = (jax.lax.reduce_precision(x, 8, bits) for x in (a, b))
         return einsum(a, a_axes, b, *axes)
 
     monkeypatch.setattr(jnp, "einsum", coarse)
@@ -75,6 +76,6 @@ def test_whitening_bears_products_in_bfloat16(noise, monkeypatch):
     jax.clear_caches()
     _, norms = jax.lax.scan(body, optimizer.init(gradients[0]), gradients)
     jax.clear_caches()
-    assert len(rounded) == 3
+    assert sorted(rounded) == [10] * 3
     assert np.median(norms) / math.prod(LARGE) ** 0.5 > 0.1
     assert norms.max() < 1.5 * math.prod(LARGE) ** 0.5

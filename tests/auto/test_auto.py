@@ -133,6 +133,7 @@ def test_passing_params_from_some_step_on_starts_the_path_again():
     np.testing.assert_allclose(state.leaves[0].displacement, 100, atol=5)
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_zero_gradients_have_a_finite_derivative():
     params = random_tree(0)
     zeros = optax.tree.zeros_like(params)

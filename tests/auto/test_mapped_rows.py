@@ -14,8 +14,14 @@ AXES = ("x", "y")
 SHAPES = {"bias": (8,), "gain": (4,), "kernel": (64, 8), "whole": (6, 3)}
 SPECS = {"bias": P(AXES), "gain": P(), "kernel": P(AXES), "whole": P()}
 each_option = pytest.mark.parametrize(
-    "options", [{"momentum": 0.9, "weight_decay": 0.1}, {"whiten": True}], ids=str
+    "options",
+    [
+        {"momentum": 0.9, "weight_decay": 0.1},
+        pytest.param({"whiten": True}, marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 def problem(shapes=SHAPES):
