@@ -69,13 +69,13 @@ def without_compensation(tree):
     )
 
 
-def assert_close(actual, expected, tolerance=1e-5):
+def assert_close(actual, expected, tolerance=1e-5, beside=0.0):
     """Each leaf agrees relative to its own size, however small that is."""
     actual, expected = jax.device_get(without_compensation((actual, expected)))
 
     def check(path, found, wanted):
         found, wanted = (np.asarray(x).astype(complex) for x in (found, wanted))
-        allowed = tolerance * np.abs(wanted).max(initial=0)
+        allowed = tolerance * np.abs(wanted).max(initial=0) + beside
         assert np.isfinite(found).all(), path
         np.testing.assert_allclose(found, wanted, 0, allowed, err_msg=str(path))
 

@@ -45,7 +45,7 @@ class Sums(NamedTuple):
 
 
 @jax.jit
-def measure_rows(gradient: jax.Array, past: Any, share: Any, layout: Layout) -> Rows:
+def measure_rows(gradient: jax.Array, past: Any, layout: Layout, share: Any) -> Rows:
     gradient = steering.keep_narrow(gradient)
     (length,) = steering.unknown(past.dtype, layout.row_length)
     squares = sum_of_squares(gradient, layout.row_axes) * (1 / length)

@@ -65,14 +65,11 @@ def _step(
     # What the arrays share is from the last step, so that none waits for another.
     sizes = step_rule.mean_sizes([state.path.own_size for state in states], layouts)
     pace = steering.apart(rule.pace(options, *sizes))
-    # 1 to 4. Measure the rows and columns, normalise, whiten, smooth and move.
     stage = functools.partial(steering.together, gradients)
-    rows = stage(
-        scaling.measure_rows(gradient, state.path.moments, pace.moment_share, layout)
-        for gradient, state, layout in zip(
-            stage(gradients), states, layouts, strict=True
-        )
-    )
+    # 1 to 4. Measure the rows and columns, normalise, whiten, smooth and move.
+    measure = functools.partial(scaling.measure_rows, share=pace.moment_share)
+    moments = [state.path.moments for state in states]
+    rows = stage(map(measure, stage(gradients), moments, layouts))
     sums = stage(map(scaling.add_up, rows, layouts))
     weights, decays = zip(*weights_and_decays, strict=True)
     update = functools.partial(array.update, pace=pace)

@@ -54,13 +54,18 @@ def together(gradients: Sequence[jax.Array], results: Iterable[Any]) -> list[Any
 def replicated(x: jax.Array) -> jax.Array:
     """If `x` is small, a copy on each device of its mesh, made by an all-reduce.
 
-    XLA can merge those. For a replicated state it would gather each result by itself.
+    For a replicated state XLA would gather each result of `x`. Its GPU backend merges
+    all-gathers, but its CPU backend only all-reduces.
     """
     if not is_on_mesh(x) or not 1 < x.size <= LARGE:
         return x
     whole = jax.NamedSharding(jax.typeof(x).sharding.mesh, jax.P())
-    spread = jnp.zeros_like(x.ravel()).at[jnp.arange(x.size)].add(x.ravel())
-    return lax.with_sharding_constraint(spread, whole).reshape(x.shape)
+
+    def by_adding(x: jax.Array) -> jax.Array:
+        spread = jnp.zeros_like(x.ravel()).at[jnp.arange(x.size)].add(x.ravel())
+        return lax.with_sharding_constraint(spread, whole).reshape(x.shape)
+
+    return lax.platform_dependent(x, cpu=by_adding, default=lambda x: x)
 
 
 def is_on_mesh(x: jax.Array) -> bool:

@@ -20,7 +20,7 @@ OTHER_PEERS = ["Prodigy", "DoG", "Adafactor", "SGD", "adagrad_norm"]
 # These take up to minutes a run, so they get one seed and fewer optimizers.
 COSTLY = {
     "transformer128": SCHEDULED,
-    "transformer256": ["AdamW", "Muon", "auto", "whiten", "whiten, momentum"],
+    "transformer256": ["AdamW", "Muon", "auto", "whiten"],
     **{task.__name__: FEWEST for task in PRETRAINED},
     "vision": [*FEWEST, "auto, rate 10"],
 }

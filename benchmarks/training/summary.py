@@ -12,11 +12,11 @@ from benchmarks.step_cost import tree_bytes
 from benchmarks.training import plan
 from benchmarks.training.optimizers import FACTORIES
 from benchmarks.training.runs import PARTS, PLOTTED, Runs, load
-from benchmarks.training.tasks import BLIND
+from benchmarks.training.tasks import BLIND, PRETRAINED
 
 LINES = {
     "AdamW": ("AdamW", "0.45"),
-    "Muon": ("Muon", "C1"),
+    "auto": ("auto_adagrad_norm()", "C1"),
     "whiten": ("auto_adagrad_norm(whiten=True)", "C0"),
 }
 
@@ -30,12 +30,14 @@ def ratio_table(track: str, results: dict[str, dict[str, plan.Result]]) -> str:
         columns = ([r[n].loss / r["AdamW"].loss for r in rows if n in r] for n in names)
         return [label, *(f"{combine(c):.3f}" if c else "" for c in columns)]
 
+    # Fine-tuning is reported task by task.
+    scratch = [t for t in results if t not in [task.__name__ for task in PRETRAINED]]
     # A loss that can reach 0 gives ratios that would swamp a mean.
-    bounded = [task for task in results if task != "noiseless"]
+    bounded = [task for task in scratch if task != "noiseless"]
     mean = statistics.geometric_mean
     rows = [row(task, [task]) for task in results] + [
-        row("*median*", results, statistics.median),
-        row("*geometric mean*", results, mean),
+        row("*median, but for fine-tuning*", scratch, statistics.median),
+        row("*geometric mean*", scratch, mean),
         row("*the same without noiseless*", bounded, mean),
         row("*the same of the blind three*", [task.__name__ for task in BLIND], mean),
     ]
@@ -78,7 +80,8 @@ def plot(runs: Runs) -> Figure:
             va="center",
             size=11,
         )
-    axes.set(xlabel="step", ylabel="validation loss", ylim=(1.42, 2.2), xlim=(0, last))
+    axes.set(xlabel="step", ylabel="validation loss", xlim=(0, last))
+    axes.set_ylim(top=curves["AdamW"][1])
     axes.set_title("A character transformer of width 256", loc="left")
     axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -63,7 +63,9 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
         wanted = reference.auto_adagrad_norm(
             before, gradients, seen, float(rate), **numbers
         )
-        assert_close(updates, wanted[0], NARROW_TOLERANCE.get(dtype, tolerance))
+        # The first updates are subnormal in float16, which has no finer values.
+        finest = float(jnp.finfo(dtype).smallest_subnormal) / 2
+        assert_close(updates, wanted[0], NARROW_TOLERANCE.get(dtype, tolerance), finest)
         # A sum that passes through 0 is as exact as what it was before.
         found = reference.unpack(new, params)
         beside = functools.partial(jax.tree.map, lambda *x: np.stack(x))
