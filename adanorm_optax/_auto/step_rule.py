@@ -116,16 +116,19 @@ class StepRule(NamedTuple):
             distance=jnp.maximum(jnp.minimum(self.distance, 1), estimate),
             progress=progress,
             coherence=blend(self.coherence, total.cosine() ** 2, COHERENCE_SHARE),
-            damping=self._next_damping(total.cosine(), pace),
+            damping=self._next_damping(total, pace),
             peak_rate=jnp.maximum(self.peak_rate, pace.rate),
         )
 
-    def _next_damping(self, cosine: jax.Array, pace: Pace) -> jax.Array:
+    def _next_damping(self, total: Evidence, pace: Pace) -> jax.Array:
         """It stands in for a schedule at the peak rate, and recovers at any other."""
         is_held = (pace.rate == self.peak_rate) & (pace.rate > 0)
         drift = jnp.where(is_held, -1, 1) / (DAMPING_HALVED + pace.count)
         most = jnp.maximum(self.damping * (1 + drift), DAMPING_FLOOR).clip(max=1)
-        change = OVERSHOOT_GAIN * (cosine - OVERSHOOT_COSINE)
+        # Followed weights that are at rest do not show that the others are.
+        change = (
+            OVERSHOOT_GAIN * (total.cosine() - OVERSHOOT_COSINE) * (total.energy > 0)
+        )
         change = jnp.where(is_held, change, jnp.maximum(change, 0))
         least = jnp.asarray(_LEAST_DAMPING, most.dtype)
         return jnp.clip(self.damping * jnp.exp(change), least, most)

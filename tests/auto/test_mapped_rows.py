@@ -47,6 +47,7 @@ def state_specs(state, split_lengths):
 
 
 @each_option
+@pytest.mark.slow
 def test_equals_one_device_with_init_inside(options):
     start, target = problem()
     optimizer = auto_adagrad_norm(axis_name=AXES, **options)

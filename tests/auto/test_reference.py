@@ -93,7 +93,9 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
         pytest.param("float16", {}, marks=pytest.mark.slow),
         pytest.param("float32", {"whiten": True}, marks=pytest.mark.slow),
         pytest.param("complex128", {"momentum": 0.5}, marks=pytest.mark.slow),
-        ("complex128", {"whiten": True, "momentum": 0.9}),
+        pytest.param(
+            "complex128", {"whiten": True, "momentum": 0.9}, marks=pytest.mark.slow
+        ),
     ],
     ids=str,
 )

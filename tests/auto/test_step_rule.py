@@ -64,6 +64,7 @@ def in_groups(make, start):
 
 
 @each_variant
+@pytest.mark.slow
 def test_one_optimizer_for_matrices_and_one_for_vectors(whiten, start):
     start |= {name: 0.02 * start[name] / start[name].std() for name in ("w1", "w2")}
     start["gain"] = jnp.ones(32)
@@ -202,6 +203,7 @@ def q_learning(make, start):
 
 
 @each_variant
+@pytest.mark.slow
 def test_a_moving_target(whiten, nudge):
     def error(seed):
         start = {"w1": normal(32**-0.5, 32, 64, seed=seed), "b1": jnp.zeros(64)}
