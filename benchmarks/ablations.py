@@ -36,7 +36,7 @@ AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_ends_near_adamw"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
 ABLATIONS = {
     "column moments": scaling(
-        "columns = blend(past, squares, share)", "pass", "transformer: auto"
+        "columns = blend(past, squares, share)", "pass", "co2: auto"
     ),
     "limit on a column": scaling(
         "RMS = 1.2", "RMS = 1e9", AUTO + "a_spike_moves_no_further_than_the_limit"
@@ -65,9 +65,7 @@ ABLATIONS = {
         "return usual + 0 * own",
         RULE + "a_far_target[defaults]",
     ),
-    "mean size": rule(
-        "LEAST_SIZE * usual, usual", "usual, usual", RULE + "a_short_run[defaults]"
-    ),
+    "mean size": rule("LEAST_SIZE * usual, usual", "usual, usual", "mlp: auto"),
     "ceiling": path(
         "jnp.minimum(own, jnp.maximum(first, count * ceiling))",
         "own",
@@ -93,11 +91,6 @@ ABLATIONS = {
     "weights of the sums": rule(
         "(1 - SLOW_SHARE) * shrinkage", "(1 - SLOW_SHARE)", "co2: whiten"
     ),
-    "decay in the evidence": path(
-        "if sample.weight_decay is not None:",
-        "if False:",
-        REST + "weight_decay_is_not_taken_for_a_way_to_go",
-    ),
     "rounding allowance": path(
         "jnp.where(is_credited, move, 0)",
         "0",
@@ -111,7 +104,7 @@ ABLATIONS = {
     "caution without params": rule(
         "if not sees_weights:",
         "if False:",
-        REST + "without_params_a_held_weight_does_not_blow_the_step_up",
+        LOOP + "[frozen layer-no params]",
     ),
 }
 

@@ -198,7 +198,7 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
         else:
             first, gone, a.origin = w, a.origin, a.origin + move
             w = np.maximum(np.abs(gone), m**-0.5)
-        g = np.sqrt(a.rows) * (d + weight_decay * decay_size / size * w)
+        g = np.sqrt(a.rows) * d
         a.gradient_sum = fading * a.gradient_sum + rate * g
         terms = [
             g.conj() * gone,

@@ -59,5 +59,5 @@ def update(
         move += step * pace.decay_size(size) * weight_decay * widen(param)
 
     seen = weight, direction.values(read), picks, rows.squares, sums.totals
-    sample = Sample(*seen, weight_decay, usual, length, Layout((), (), layout.split))
+    sample = Sample(*seen, usual, length, Layout((), (), layout.split))
     return move, ArrayState(columns, sketch, average, path), sample

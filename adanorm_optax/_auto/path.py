@@ -41,7 +41,6 @@ class Sample(NamedTuple):
     picks: jax.Array | None
     row_squares: jax.Array
     row_totals: jax.Array
-    weight_decay: jax.Array | None
     usual_size: jax.Array
     row_length: jax.Array
     layout: Layout  # Only its mapped axes count.
@@ -67,13 +66,10 @@ def follow(path: Path, sample: Sample, pace: Pace) -> tuple[Path, jax.Array]:
     if sample.weight is None:  # Unseen weights are taken to be of the usual size.
         first, weight = 0 * origin, jnp.abs(displacement).clip(min=usual)
 
-    scale, pull = is_active * moments * inverse_root(moments), direction
-    if sample.weight_decay is not None:
-        # Where decay balances the gradient, a weight has arrived.
-        pull += sample.weight_decay * pace.decay_size(size) / size * weight
-    gradient_sum = pace.fading * past_sum + pace.rate * scale * pull
+    scale = is_active * moments * inverse_root(moments)
+    gradient_sum = pace.fading * past_sum + pace.rate * scale * direction
     terms = Evidence(
-        progress=scale * real_product(pull, displacement),
+        progress=scale * real_product(direction, displacement),
         slope=size * jnp.abs(gradient_sum),
         # Weighted, so that values which overshoot outvote any that are at rest.
         agreement=scale * real_product(direction, last),
