@@ -44,6 +44,8 @@ def mutants(path):
 def main(wanted):
     survivors = []
     for directory, tests in TESTS.items():
+        if failure := variants.first_failure({}, DEFAULTS, *tests):
+            return f"{failure} fails without any change."
         for path in sorted((variants.PACKAGE / directory).glob("*.py")):
             for name, text in mutants(path):
                 if name in wanted or not wanted:
