@@ -1,4 +1,7 @@
 import functools
+import gc
+import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -50,6 +53,17 @@ def _share_compiled_programs(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(directory))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     compilation_cache.reset_cache()
+
+
+@pytest.fixture(autouse=True)
+def _free_compiled_programs():
+    """Each kernel is mapped into memory, and Linux allows a process 65,530 maps."""
+    start, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    has_compiled = time.monotonic() - start > 0.5
+    if has_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
