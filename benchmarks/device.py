@@ -20,7 +20,7 @@ from tests import reference
 
 SHAPES, STEPS = [(7,), (3, 24, 20), (320, 256)], 40
 BOUNDS = {"float32": 1e-4, "bfloat16": 1e-2}
-# On an accelerator, whitening's large products have fewer digits.
+# On an accelerator, whitening's largest product has fewer digits.
 WHITENED_BOUND = 1e-4 if jax.default_backend() == "cpu" else 3e-2
 
 

@@ -34,9 +34,8 @@ CONFIGURATIONS = {
     "auto-extras": partial(warmed_up, learning_rate=0.5, **EXTRAS),
     "whiten": partial(warmed_up, learning_rate=0.5, whiten=True),
 }
-# Without `--full`, these run a contract test that has this mark, or none.
+# Without `--full`, these run the contract tests that are `vital`, and the others.
 QUICK = {
-    "vital": [name for name in CONFIGURATIONS if name != "auto"],
-    "costly": ["global-extras", "row"],
-    None: ["global-extras", "row", "auto-extras"],
+    "vital": [name for name in CONFIGURATIONS if not name.startswith("auto")],
+    None: ["global-extras", "row"],
 }

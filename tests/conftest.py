@@ -35,7 +35,7 @@ def pytest_collection_modifyitems(config, items):
         name = (
             item.callspec.params.get("factory") if hasattr(item, "callspec") else None
         )
-        mark = next(filter(item.get_closest_marker, ["vital", "costly"]), None)
+        mark = item.get_closest_marker("vital") and "vital"
         return name is None or name in QUICK[mark]
 
     def is_wanted(item):

@@ -5,7 +5,7 @@ then one axis of directions.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,15 +21,6 @@ from adanorm_optax._core.squares import LARGE
 def _einsum(*operands: Any, precision: Any = lax.Precision.HIGHEST) -> jax.Array:
     """A TPU's or GPU's default precision would not keep bases orthonormal."""
     return jnp.einsum(*operands, precision=precision)
-
-
-def _einsum_over(size: int) -> Callable:
-    """A large array's errors average out, and more digits cost passes.
-
-    The default is still too few: whitening may keep a hundredth of a gradient.
-    """
-    precision = lax.Precision.HIGH if size >= LARGE else lax.Precision.HIGHEST
-    return functools.partial(_einsum, precision=precision)
 
 
 class Side(NamedTuple):
@@ -87,8 +78,7 @@ class Side(NamedTuple):
         # A whole number of vector registers halves the time on a CPU.
         padding = [(0, 0)] * x.ndim + [(0, -rank % 16 if rank > 8 else 0)]
         a = jnp.pad(thin, padding).squeeze(self.others)
-        einsum = _einsum_over(self.size * target.size)
-        product = einsum(widen(x), [*range(i)], a, [*self.kept, i], [*target.kept, i])
+        product = _einsum(widen(x), [*range(i)], a, [*self.kept, i], [*target.kept, i])
         return lax.psum(jnp.expand_dims(product[..., :rank], target.others), self.split)
 
     def outer(
@@ -96,7 +86,11 @@ class Side(NamedTuple):
     ) -> jax.Array:
         """Σ a bᵀ over thin arrays of this side and the other, as one product."""
         i = own[0].ndim - 1
-        einsum = _einsum_over(self.size * other.size)
+        # More digits cost passes. The default has too few: whitening may keep only
+        # a hundredth of a gradient.
+        is_large = self.size * other.size >= LARGE
+        precision = lax.Precision.HIGH if is_large else lax.Precision.HIGHEST
+        einsum = functools.partial(_einsum, precision=precision)
 
         def product(a: jax.Array, b: jax.Array) -> jax.Array:
             a, b = a.squeeze(self.others), b.squeeze(other.others)

@@ -21,11 +21,11 @@ def exported(optimizer, dtype):
     return re.sub(r"loc\(.*", "", export(params, state, params).mlir_module())
 
 
-def test_only_products_over_a_large_array_have_less_precision():
+def test_only_the_correction_of_a_large_array_has_less_precision():
     code = exported(auto_adagrad_norm(whiten=True), "float32")
     products = re.findall(r"dot_general.*", code)
     loose = [line for line in products if "HIGHEST" not in line]
-    assert len(loose) == 3 < len(products)
+    assert len(loose) == 1 < len(products)
     assert all("tensor<160x128xf32>" in line for line in loose)
 
 
@@ -76,6 +76,6 @@ def test_whitening_bears_coarse_products(noise, monkeypatch):
     jax.clear_caches()
     _, norms = jax.lax.scan(body, optimizer.init(gradients[0]), gradients)
     jax.clear_caches()
-    assert sorted(rounded) == [10] * 3
+    assert sorted(rounded) == [10]
     assert np.median(norms) / math.prod(LARGE) ** 0.5 > 0.1
     assert norms.max() < 1.5 * math.prod(LARGE) ** 0.5

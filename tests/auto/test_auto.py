@@ -134,6 +134,7 @@ def test_passing_params_from_some_step_on_starts_the_path_again():
 
 
 @pytest.mark.usefixtures("unoptimized")
+@pytest.mark.slow
 def test_zero_gradients_have_a_finite_derivative():
     params = random_tree(0)
     zeros = optax.tree.zeros_like(params)

@@ -83,9 +83,8 @@ def test_one_spike_leaves_the_loss_as_it_was(options, step, size, nudge):
     assert found < 1.3 * calm + 0.005
 
 
-@pytest.mark.parametrize(
-    "passes_params", [True, pytest.param(False, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("passes_params", [True, False])
 def test_a_constant_among_the_parameters_changes_nothing(passes_params, nudge):
     start = nudge(network())
     expected, _ = ours(Loop(500), start, passes_params)

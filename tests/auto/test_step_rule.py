@@ -83,6 +83,7 @@ def in_lookahead(make, start, reset_state=False):
 
 
 @each_variant
+@pytest.mark.slow
 def test_inside_lookahead(whiten, start):
     expected = adamw(in_lookahead, start, ADAMW_RATES)
     assert compiled(in_lookahead, whiten)(start) < near(expected)
@@ -109,6 +110,7 @@ def on_adapters(make, start):
 
 
 @each_variant
+@pytest.mark.slow
 def test_a_long_run_on_adapters(whiten, start):
     assert compiled(on_adapters, whiten)(start) < 0.01
 
@@ -147,6 +149,7 @@ def on_a_table(make, start):
 
 
 @each_variant
+@pytest.mark.slow
 def test_a_table_that_starts_small_and_is_read_by_zipfs_law(whiten, nudge):
     start = nudge(normal(0.01, 4096, 8))
     assert compiled(on_a_table, whiten)(start) < near(adamw(on_a_table, start))

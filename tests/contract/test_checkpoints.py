@@ -98,6 +98,7 @@ def assert_goes_the_same_way(updates, released, tolerance):
     assert_close(updates, optax.tree.scale(ratio, released), tolerance)
 
 
+@pytest.mark.slow
 def test_a_state_of_format_2_opens():
     """The file has three steps of this chain, and the update that came next."""
     optimizer = optax.chain(auto_adagrad_norm(whiten=True), round_stochastically())

@@ -42,7 +42,6 @@ def test_one_trace(optimizer, wide):
     ("param_dtype", "gradient_dtype"),
     [(jnp.bfloat16, jnp.float32), (jnp.float32, jnp.bfloat16)],
 )
-@pytest.mark.costly
 def test_types_hold_in_scan_and_cond(optimizer, param_dtype, gradient_dtype):
     params = random_tree(0, param_dtype)
     gradients = random_gradients(dtype=gradient_dtype)
@@ -64,7 +63,6 @@ def test_types_hold_in_scan_and_cond(optimizer, param_dtype, gradient_dtype):
     assert_close(actual, expected)
 
 
-@pytest.mark.costly
 def test_vmap_over_models(optimizer):
     models = [PARAMS, random_tree(9)]
     sequences = [GRADIENTS, GRADIENTS[::-1]]
@@ -73,7 +71,6 @@ def test_vmap_over_models(optimizer):
     assert_close(batched(stack(models), stack(sequences)), stack(expected))
 
 
-@pytest.mark.costly
 def test_vmap_over_hyperparameters(factory):
     numbers = {k: v for k, v in factory.keywords.items() if isinstance(v, float)}
     settings = [numbers, optax.tree.scale(0.5, numbers)]

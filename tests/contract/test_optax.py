@@ -32,7 +32,6 @@ def test_chain_and_extra_arguments(optimizer):
     assert_close(updates, optimizer.update(doubled, optimizer.init(PARAMS), PARAMS)[0])
 
 
-@pytest.mark.costly
 def test_schedule_equals_a_rate_that_is_set_by_hand(factory):
     if "learning_rate" not in factory.keywords:
         pytest.skip("It has no learning rate.")
@@ -47,7 +46,6 @@ def test_schedule_equals_a_rate_that_is_set_by_hand(factory):
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.complex64])
-@pytest.mark.costly
 def test_inject_hyperparams(factory, dtype):
     options = dict(factory.keywords)
     if "weight_decay" in options:
@@ -71,7 +69,6 @@ def test_multi_steps(optimizer):
 
 
 @pytest.mark.parametrize("value", [jnp.nan, jnp.inf])
-@pytest.mark.costly
 def test_apply_if_finite_skips_a_bad_step(optimizer, value):
     bad = {**GRADIENTS[1], "scale": jnp.float32(value)}
     guarded = optax.apply_if_finite(optimizer, 3)
@@ -79,7 +76,6 @@ def test_apply_if_finite_skips_a_bad_step(optimizer, value):
     assert_close((params, state.inner_state), run(optimizer, PARAMS, GRADIENTS[:2]))
 
 
-@pytest.mark.costly
 def test_masked_and_partition_hide_the_other_leaves(optimizer):
     trained = ["kernel", "scale"]
     gradients = [subtree(g, trained) for g in GRADIENTS]

@@ -51,10 +51,7 @@ def assert_gathers_nothing(traffic, state):
             assert is_sum or is_thin, (name, shape)
 
 
-@pytest.mark.parametrize(
-    "layout",
-    [pytest.param(x, marks=() if x == "2d" else pytest.mark.costly) for x in LAYOUTS],
-)
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_equals_one_device_and_gathers_nothing(optimizer, mesh, layout):
     expected = run(optimizer, PARAMS, GRADIENTS)
     params, *gradients = (shard(t, mesh, LAYOUTS[layout]) for t in (PARAMS, *GRADIENTS))
@@ -70,7 +67,6 @@ def test_equals_one_device_and_gathers_nothing(optimizer, mesh, layout):
     assert layout != "replicated" or not traffic
 
 
-@pytest.mark.costly
 def test_needs_no_mesh_context(optimizer, mesh):
     def halve(tree):
         return {**tree, "kernel": tree["kernel"].astype(jnp.float16)}
@@ -83,7 +79,6 @@ def test_needs_no_mesh_context(optimizer, mesh):
     assert_gathers_nothing(traffic, optimizer.init(params))
 
 
-@pytest.mark.costly
 def test_state_types_hold_on_an_explicit_mesh(optimizer):
     mesh = make_mesh(AxisType.Explicit)
     params = shard(PARAMS, mesh, {**LAYOUTS["2d"], "kernel": P(None, "y")})
@@ -112,7 +107,6 @@ def test_a_replicated_state_serves_sharded_weights(optimizer):
     assert types(new_state) == types(state)
 
 
-@pytest.mark.costly
 def test_an_ensemble_along_an_explicit_axis(factory, optimizer):
     if "auto" in factory.func.__name__ and jax.__version_info__ < (0, 12):
         pytest.skip("On JAX 0.8, `select` raises under such a `vmap`.")
@@ -138,7 +132,6 @@ def test_a_mesh_that_only_jit_knows_gathers_nothing(optimizer):
     assert {name for name, _ in traffic} <= {"all-reduce"}
 
 
-@pytest.mark.costly
 def test_nnx_metadata(optimizer, mesh):
     if flax.__version__ == "0.12.0" and mesh.explicit_axes:
         pytest.skip("This Flax cannot build a sharded layer on an explicit mesh.")
@@ -159,7 +152,6 @@ def test_nnx_metadata(optimizer, mesh):
     assert_close(actual, expected)
 
 
-@pytest.mark.costly
 def test_linen_partition_spec(optimizer):
     initializer = linen.with_partitioning(linen.initializers.normal(), ("x", "y"))
 
@@ -176,7 +168,6 @@ def test_linen_partition_spec(optimizer):
         assert_close(step(params, state, params), expected)
 
 
-@pytest.mark.costly
 def test_a_checkpoint_resumes_on_a_mesh_of_another_size(optimizer, tmp_path):
     def start(shape):
         with jax.set_mesh(mesh := make_mesh(AxisType.Explicit, shape)):
@@ -210,6 +201,7 @@ def test_exports_without_callbacks_doubles_or_cpu_tricks(optimizer, platform):
     assert not re.findall("custom_call|f64|optimization_barrier|complex", code)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA merges fewer")
 @pytest.mark.parametrize("replicated", [False, True], ids=["sharded", "replicated"])
 @pytest.mark.usefixtures("unoptimized")
 def test_collectives_do_not_grow_with_the_layers(replicated):

@@ -39,7 +39,6 @@ def test_nnx(optimizer):
     assert_trained_like_a_list(optimizer, before, gradients, after)
 
 
-@pytest.mark.costly
 def test_linen_train_state(optimizer):
     model = linen.Dense(4)
     params = model.init(jax.random.key(0), INPUTS)
@@ -55,7 +54,6 @@ class Counting(eqx.Module):
     mlp: eqx.nn.MLP
 
 
-@pytest.mark.costly
 def test_equinox(optimizer):
     model = Counting(jnp.array(7), eqx.nn.MLP(3, 2, 4, 1, key=jax.random.key(0)))
     before = eqx.filter(model, eqx.is_inexact_array)
@@ -83,14 +81,12 @@ def test_empty_arrays_change_nothing(optimizer):
     assert_close(actual[0], run(optimizer, full, [full] * 3)[0])
 
 
-@pytest.mark.costly
 def test_numpy_arrays_and_python_scalars(optimizer):
     tree = {"array": np.array([[1.0, 2.0]]), "numpy": np.float32(3), "python": 4.0}
     expected = first_step(optimizer, jax.tree.map(jnp.asarray, tree))
     assert_close(first_step(optimizer, tree), expected)
 
 
-@pytest.mark.costly
 def test_integer_leaves_are_left_alone(optimizer):
     params = {"count": jnp.array(2**24 + 1), "w": jnp.array([3.0, 4.0])}
     gradients = jax.grad(lambda p: (p["w"] ** 2).sum(), allow_int=True)(params)
