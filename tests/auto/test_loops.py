@@ -33,7 +33,7 @@ VARIANTS = {
     "momentum": {"momentum": 0.9},
     "bfloat16": {"dtype": "bfloat16"},
 }
-QUICK_VARIANTS = ["defaults", "whiten", "no params"]
+QUICK_VARIANTS = ["defaults", "whiten"]
 # These train, but end further above AdamW. docs/whitening.md lists it as a limit.
 SLACK = {("norm cap", "whiten"): 0.15, ("norm cap, no schedule", "whiten"): 0.15}
 with_and_without_whitening = pytest.mark.parametrize(

@@ -95,6 +95,7 @@ def test_an_unbound_axis_is_refused():
         optimizer.update(params, optimizer.init(params))
 
 
+@pytest.mark.slow
 def test_copies_under_pmap_stay_equal():
     start, target = (tree["kernel"] for tree in problem())
     optimizer = auto_adagrad_norm(whiten=True, axis_name="x")

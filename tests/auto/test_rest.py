@@ -68,6 +68,7 @@ def test_without_params_a_held_weight_does_not_blow_the_step_up(name, nudge):
     assert sizes.max() < 2
 
 
+@pytest.mark.slow
 def test_a_later_scale_shortens_the_steps(nudge):
     def longest(scale):
         optimizer = optax.chain(auto_adagrad_norm(), optax.scale(scale))

@@ -173,6 +173,7 @@ def on_a_gaussian_process(make, log_lengths):
     return jnp.exp(surprise(fit(make(scheduled(150)), surprise, start, 150), None))
 
 
+@pytest.mark.slow
 def test_a_few_numbers_that_start_near_zero(nudge):
     start, problem = nudge(normal(0.01, 4)), on_a_gaussian_process
     assert compiled(problem, False)(start) < 1.2 * adamw(problem, start)

@@ -66,6 +66,7 @@ def test_it_sets_in_slowly():
     assert_close(whitened(spiked())[:2], plain(spiked())[:2], 1e-4)
 
 
+@pytest.mark.slow
 def test_it_goes_on_when_a_later_link_shortens_the_moves():
     optimizer = optax.chain(auto_adagrad_norm(whiten=True), optax.scale(0.5))
 
