@@ -1,7 +1,7 @@
-"""The runs whose states commit 831b079 wrote to `contract/saved_states/format-2`.
+"""The runs whose states are in `contract/saved_states/format-2` and `format-3`.
 
 Each file holds the weights and the state after `steps` updates on a noisy bowl, the
-next update and the next 20 step sizes. So nothing here may change.
+next update and the next 20 step sizes. So no run here may change.
 """
 
 from typing import NamedTuple
@@ -30,6 +30,7 @@ class Run(NamedTuple):
     steps: int = 300
     passes_params: bool = True
     dtype: str = "float32"
+    noise: float = 1.0
 
 
 RUNS = {
@@ -54,6 +55,17 @@ RUNS = {
         )
     ),
 }
+RUNS_BY_FORMAT = {
+    2: RUNS,
+    3: {
+        **RUNS,
+        "auto-injected": Run(optax.inject_hyperparams(auto_adagrad_norm)(DECAY)),
+        # Its rate is below its peak.
+        "auto-stairs": Run(auto_adagrad_norm(lambda t: jnp.where(t < 200, 1.0, 0.5))),
+        # Its damping is far below the floor.
+        "auto-at-rest": Run(auto_adagrad_norm(), steps=1000, noise=0.0),
+    },
+}
 
 
 def start(dtype):
@@ -64,7 +76,7 @@ def descend(run, params, state, first, count):
     """The weights and state after `count` steps, and each step's size and updates."""
     target, rng = random_tree(1, shapes=SHAPES), np.random.default_rng(first)
     noise = {
-        name: jnp.float32(rng.normal(size=(count, *shape)))
+        name: jnp.float32(run.noise * rng.normal(size=(count, *shape)))
         for name, shape in SHAPES.items()
     }
 
