@@ -141,7 +141,7 @@ def _as_typed_key(key: Any) -> jax.Array:
     if _is_seed(key):
         return jax.random.key(key)
     if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
+        return jax.random.clone(key)  # Every `init` is meant to draw the same seed.
     return jax.random.wrap_key_data(key, impl=_GENERATORS[key.shape])
 
 

@@ -9,7 +9,10 @@ from adanorm_optax._adagrad.granularity import Granularity
 from adanorm_optax._adagrad.transform import divide_by_b
 from adanorm_optax._core import links
 from adanorm_optax._core.mesh import AxisName
+from adanorm_optax._core.peaks import warn_of_peak
 from adanorm_optax._core.trees import keep_types
+
+_MOST_SHRINKAGE = 0.005  # In a step. AdamW's usual numbers give 0.001 at most.
 
 
 def adagrad_norm(
@@ -37,8 +40,9 @@ def adagrad_norm(
             ("leaf"), each index of an array's longest axis ("row"), or none
             ("coordinate", which is AdaGrad).
         momentum: The decay, in [0, 1), of an average of g_t / b_t.
-        weight_decay: Decoupled weight decay, multiplied by η as in `optax.adamw`.
-            With it, `update` needs `params`.
+        weight_decay: Decoupled weight decay: each step shrinks the weights by the
+            share η · `weight_decay`. Since η is large, AdamW's value is far too
+            strong; keep its product with the rate. `update` then needs `params`.
         mask: Where to apply weight decay: a tree of booleans, or a function from
             the parameters to one.
         axis_name: The axis or axes that split the gradient under `shard_map` or
@@ -58,11 +62,25 @@ def adagrad_norm(
         Adaptivity in SGD: Self-Tuning Step Sizes with Unbounded Gradients and
         Affine Variance", 2022.
     """
-    return keep_types(
+    optimizer = keep_types(
         links.chain(
             divide_by_b(b0, granularity, axis_name),
             links.average(momentum),
             links.decay_weights(weight_decay, mask),
             links.descend(learning_rate),
         )
+    )
+    if weight_decay is None:
+        return optimizer
+    return warn_of_peak(optimizer, [learning_rate, weight_decay], _decay_warning)
+
+
+def _decay_warning(shrinkage: float) -> str | None:
+    if shrinkage <= _MOST_SHRINKAGE:
+        return None
+    return (
+        f"`learning_rate` times `weight_decay` reaches {shrinkage:.3g}, and each step "
+        "shrinks the weights by that share, so the model will hardly train. The rate "
+        "of `adagrad_norm` is far larger than AdamW's. Lower `weight_decay` until the "
+        "product is what it was with AdamW, such as 1e-3 * 0.01."
     )

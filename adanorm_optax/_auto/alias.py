@@ -7,12 +7,16 @@ import optax
 
 from adanorm_optax._auto.transform import descend_by_estimate
 from adanorm_optax._core.mesh import AxisName
+from adanorm_optax._core.peaks import warn_of_peak
 from adanorm_optax._core.trees import keep_types
+
+_LEAST_PEAK = 0.02  # AdamW's usual rates end at 0.01.
 
 
 def auto_adagrad_norm(
     learning_rate: optax.ScalarOrSchedule = 1.0,
     *,
+    initial_step: jax.typing.ArrayLike | None = None,
     momentum: jax.typing.ArrayLike | None = None,
     weight_decay: optax.ScalarOrSchedule | None = None,
     mask: Any = None,
@@ -32,6 +36,10 @@ def auto_adagrad_norm(
         learning_rate: A multiplier of the estimated step size. A schedule that
             warms up to 1 and decays is best. While it is constant, the optimizer
             shortens its steps by itself.
+        initial_step: How far the first update moves a weight, as a share of its
+            array's magnitude. The estimate only rises from there. Pass 0.03 to
+            train from scratch. The default, about 0.0005, is safe for pretrained
+            models. It is 0.22 at most, and may be raised on resuming.
         momentum: The decay, in [0, 1), of an average of the scaled gradient. It
             costs a copy of the parameters; 0.9 helps on badly conditioned problems.
         weight_decay: Decoupled weight decay, multiplied by the step size, so values
@@ -60,8 +68,20 @@ def auto_adagrad_norm(
         Learner", 2023. Shazeer and Stern, "Adafactor: Adaptive Learning Rates with
         Sublinear Memory Cost", 2018.
     """
-    return keep_types(
+    optimizer = keep_types(
         descend_by_estimate(
-            learning_rate, momentum, weight_decay, mask, whiten, axis_name
+            learning_rate, initial_step, momentum, weight_decay, mask, whiten, axis_name
         )
+    )
+    return warn_of_peak(optimizer, [learning_rate], _rate_warning)
+
+
+def _rate_warning(peak: float) -> str | None:
+    if not 0 < peak < _LEAST_PEAK:
+        return None
+    return (
+        f"`learning_rate` is {peak:.3g} at most, as for AdamW. In `auto_adagrad_norm` "
+        "it multiplies a step size that the optimizer finds itself, so the model will "
+        "hardly train. Pass 1.0, or a schedule that peaks at 1. For gentler first "
+        "steps, lower `initial_step`."
     )

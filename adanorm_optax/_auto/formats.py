@@ -9,7 +9,7 @@ Zeros are a fresh state of format 3, and `unit` is positive in the older ones:
 | distance      | a length      | negated if upgraded  | in sizes                  |
 | coherence     | the coherence | perhaps less 2       | the coherence             |
 | moment_weight | at least 0    | minus the damping    | the damping               |
-| path_weight   | a weight      | the latest rate      | the peak rate             |
+| path_weight   | a weight      | the latest rate      | the held rate             |
 """
 
 from collections.abc import Sequence
@@ -230,8 +230,7 @@ class Opened:
         """Now that the sizes are measured, the distance can carry that step on."""
         older = self._older
         share = self._share_of_longest(older.step / older.damping, states)
-        near = share * step_rule.LONGEST_STEP / step_rule.MOST_DISTANCES
-        distance = jnp.maximum(near, share ** (1 / step_rule.POWER)).clip(max=1)
+        distance = step_rule.distance_for(share * step_rule.LONGEST_STEP).clip(max=1)
         damping = older.damping * jnp.maximum(share, 1)
         return rule._replace(distance=distance, damping=damping)
 

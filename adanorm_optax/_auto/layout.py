@@ -21,6 +21,12 @@ class Layout:
 
     @classmethod
     def of(cls, x: jax.Array, axes: mesh.Axes) -> Self:
+        if any(map(jax.export.is_symbolic_dim, x.shape)):
+            raise ValueError(
+                f"An array of `params` has the symbolic shape {x.shape}, but the rule "
+                "of `auto_adagrad_norm` depends on each array's lengths. Export it "
+                "with fixed shapes for the weights; the batch's may be symbolic."
+            )
         spanned = () if 0 in x.shape else axes_within_row(x.shape)
         row_axes = tuple(a for a in spanned if x.shape[a] > 1)
         return cls(x.shape, row_axes, mesh.axes_that_split(x, axes))

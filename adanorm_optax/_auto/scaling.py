@@ -9,7 +9,14 @@ from jax import lax
 
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._core import steering
-from adanorm_optax._core.precision import blend, nan_if_infinite, ratio, widen
+from adanorm_optax._core.precision import (
+    blend,
+    divide,
+    nan_if_infinite,
+    ratio,
+    rsqrt,
+    widen,
+)
 from adanorm_optax._core.squares import sum_of_squares, totals
 
 # A gradient is remembered as no more than this many times the recent ones,
@@ -56,7 +63,7 @@ def measure_rows(gradient: jax.Array, past: Any, layout: Layout, share: Any) -> 
 
 @jax.jit
 def add_up(rows: Rows, layout: Layout) -> Sums:
-    columns = sum_of_squares(rows.gradient, layout.column_axes, lax.rsqrt(rows.moments))
+    columns = sum_of_squares(rows.gradient, layout.column_axes, rsqrt(rows.moments))
     return lax.psum(Sums(columns, totals(rows.squares, rows.past)), layout.split)
 
 
@@ -74,8 +81,8 @@ def normalise(
     columns = jnp.maximum(columns, squares / LARGEST_RMS**2)
     columns = jnp.where(columns == 0, 1, columns)
 
-    factors = lax.rsqrt(nan_if_infinite(rows.moments)), lax.rsqrt(columns)
-    energy = count * squares / columns
+    factors = rsqrt(nan_if_infinite(rows.moments)), rsqrt(columns)
+    energy = count * divide(squares, columns)
     return Scaled(rows.gradient, *factors, energy), remembered
 
 

@@ -23,8 +23,8 @@ LEAST_SIZE = 0.25  # As a share of the usual size.
 ONWARD_POWER = 8
 # At a constant rate the step has halved after this many updates, down to a floor.
 DAMPING_HALVED, DAMPING_FLOOR = 300, 0.15
-OVERSHOOT_GAIN, OVERSHOOT_COSINE = 0.01, -0.5
-_LEAST_DAMPING = 1e-10  # It only keeps the arithmetic finite.
+STAIR = 0.01  # A rate that has fallen by more than this share may be held anew.
+DAMPING_RISE = 0.01  # In each update, of a damping that was saved below the floor.
 
 
 class Evidence(NamedTuple):
@@ -76,12 +76,13 @@ class StepRule(NamedTuple):
     progress: jax.Array  # The sum of `Evidence.progress` along the path.
     coherence: jax.Array  # The mean cos² of successive directions; 0 for noise.
     damping: jax.Array
-    peak_rate: jax.Array
+    held_rate: jax.Array  # The highest rate since it last fell by a stair.
     keeps_sums: jax.Array  # 0 if the sums along the path start again, else 1.
 
     def pace(self, options: Any, mean_own_size: Any, typical_size: Any) -> Pace:
-        count, rate, momentum = options
-        relative_step = self.damping * relative_step_at(self.distance, count)
+        count, rate, momentum, least_distance = options
+        distance = jnp.maximum(self.distance, least_distance)
+        relative_step = self.damping * relative_step_at(distance, count)
         # Each update weighs its step size squared, and no less than the one before.
         shrinkage = jnp.minimum(ratio(self.step, relative_step * typical_size), 1) ** 2
         # Gradients without noise need no long average, and they shrink fast.
@@ -116,26 +117,30 @@ class StepRule(NamedTuple):
             distance=jnp.maximum(jnp.minimum(self.distance, 1), estimate),
             progress=progress,
             coherence=blend(self.coherence, total.cosine() ** 2, COHERENCE_SHARE),
-            damping=self._next_damping(total, pace),
-            peak_rate=jnp.maximum(self.peak_rate, pace.rate),
+            damping=self._next_damping(pace),
+            held_rate=self._next_held_rate(pace.rate),
         )
 
-    def _next_damping(self, total: Evidence, pace: Pace) -> jax.Array:
-        """It stands in for a schedule at the peak rate, and recovers at any other."""
-        is_held = (pace.rate == self.peak_rate) & (pace.rate > 0)
+    def _next_damping(self, pace: Pace) -> jax.Array:
+        """It decays the step while the rate is held, and recovers while it changes."""
+        is_held = (pace.rate == self.held_rate) & (pace.rate > 0)
         drift = jnp.where(is_held, -1, 1) / (DAMPING_HALVED + pace.count)
-        most = jnp.maximum(self.damping * (1 + drift), DAMPING_FLOOR).clip(max=1)
-        # Followed weights that are at rest do not show that the others are.
-        change = (
-            OVERSHOOT_GAIN * (total.cosine() - OVERSHOOT_COSINE) * (total.energy > 0)
-        )
-        change = jnp.where(is_held, change, jnp.maximum(change, 0))
-        least = jnp.asarray(_LEAST_DAMPING, most.dtype)
-        return jnp.clip(self.damping * jnp.exp(change), least, most)
+        least = jnp.minimum((1 + DAMPING_RISE) * self.damping, DAMPING_FLOOR)
+        return jnp.clip(self.damping * (1 + drift), least, 1)
+
+    def _next_held_rate(self, rate: jax.Array) -> jax.Array:
+        # Not simply the last rate: a long cosine repeats its values in float32.
+        has_fallen = rate < (1 - STAIR) * self.held_rate
+        return jnp.where(has_fallen, rate, jnp.maximum(self.held_rate, rate))
+
+
+def distance_for(step: Any) -> jax.Array:
+    """The distance at which `relative_step_at` starts with this step."""
+    return jnp.maximum(step / MOST_DISTANCES, (step / LONGEST_STEP) ** (1 / POWER))
 
 
 def relative_step_at(distance: jax.Array, count: jax.Array) -> jax.Array:
-    distance = jnp.minimum(jnp.maximum(distance, FIRST_DISTANCE), 1)
+    distance = jnp.minimum(distance, 1)
     step = jnp.minimum(MOST_DISTANCES * distance, LONGEST_STEP * distance**POWER)
     return step / jnp.sqrt(1 + SLOW_SHARE * count)
 

@@ -15,6 +15,7 @@ from adanorm_optax._core.placement import with_automatic_axes
 
 def descend_by_estimate(
     learning_rate: optax.ScalarOrSchedule,
+    initial_step: jax.typing.ArrayLike | None,
     momentum: jax.typing.ArrayLike | None,
     weight_decay: optax.ScalarOrSchedule | None,
     mask: Any,
@@ -23,6 +24,7 @@ def descend_by_estimate(
 ) -> optax.GradientTransformation:
     """Not a chain: the estimate must see the rate and the decay that it moved with."""
     rate_at = links.as_schedule("learning_rate", learning_rate)
+    initial_step = _checked_initial_step(initial_step)
     decays_at = links.decay_by_leaf(weight_decay, mask)
     form = formats.Format(momentum is not None, whiten, mesh.as_axes(axis_name))
     momentum = 0.0 if momentum is None else momentum
@@ -42,7 +44,11 @@ def descend_by_estimate(
         opened = formats.Opened(form, saved, updates, params)
         rule, states, layouts = opened.rule, opened.states, opened.layouts
         as_scalar = functools.partial(jnp.asarray, dtype=rule.step.dtype)
-        options = tuple(map(as_scalar, (count, rate_at(count), momentum)))
+        least_distance: Any = step_rule.FIRST_DISTANCE
+        if initial_step is not None:
+            least_distance = step_rule.distance_for(as_scalar(initial_step))
+        numbers = count, rate_at(count), momentum, least_distance
+        options = tuple(map(as_scalar, numbers))
         decays = {name: as_scalar(decay) for name, decay in decays.items()}
         given = [(weights.get(name), decays.get(name)) for name in opened.names]
         run = with_automatic_axes(_step, gradients, (gradients, rule, states))
@@ -53,6 +59,19 @@ def descend_by_estimate(
     return optax.GradientTransformation(form.init, update)
 
 
+def _checked_initial_step(initial_step: jax.typing.ArrayLike | None) -> Any:
+    if initial_step is None:
+        return None
+    step = checks.positive_scalar("initial_step", initial_step)
+    if isinstance(step, float) and step > step_rule.LONGEST_STEP:
+        raise ValueError(
+            f"`initial_step` is {step:g}, which is above the longest step, "
+            f"{step_rule.LONGEST_STEP}. It is a share of the weights' magnitude: pass "
+            "0.03 to train from scratch, or raise `learning_rate` for longer steps."
+        )
+    return step
+
+
 @jax.jit
 def _step(
     gradients: list[jax.Array],
@@ -60,7 +79,7 @@ def _step(
     states: list[array.ArrayState],
     layouts: list[Layout],
     weights_and_decays: list[tuple[Any, Any]],
-    options: tuple[Any, Any, Any],
+    options: tuple[Any, ...],
 ) -> tuple[list[jax.Array], step_rule.StepRule, list[array.ArrayState]]:
     # What the arrays share is from the last step, so that none waits for another.
     sizes = step_rule.mean_sizes([state.path.own_size for state in states], layouts)

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from adanorm_optax._core.placement import may_be_sharded
 from adanorm_optax._core.precision import widen
+from adanorm_optax._core.rows import is_below
 from adanorm_optax._core.steering import apart, is_on_mesh, unknown
 
 _SMALL, _BATCH = 1024, 64
@@ -23,8 +25,10 @@ def map_alike(
     arrays have the same sizes share one call, as vectors.
     """
     pairs = list(zip(states, inputs, strict=True))
-    # `jit` may know a mesh that the types do not show, and a stack could gather.
-    if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
+    is_mapped = not jax.sharding.get_abstract_mesh().empty
+    if is_mapped or any(
+        map(may_be_sharded, jax.tree.leaves(pairs))
+    ):  # It could gather.
         results = [function(*pair, shared) for pair in pairs]
         return [state for state, _ in results], jnp.stack([x for _, x in results])
 
@@ -63,11 +67,10 @@ def _take(stacked: Any, place: jax.Array, like: Any) -> Any:
 
 def pack_small(leaves: Sequence[jax.Array]) -> list[jax.Array]:
     """The same values in fewer arrays."""
-    # `jit` may know a mesh that the types do not show. Flattening would gather.
-    flatten = jax.device_count() == 1
+    flatten = not any(map(may_be_sharded, leaves))  # Else it would gather.
     kinds = collections.defaultdict(list)
     for x in leaves:
-        is_small = x.size <= _SMALL and not is_on_mesh(x)
+        is_small = is_below(x.size, _SMALL + 1) and not is_on_mesh(x)
         kinds[(flatten or x.shape, jnp.iscomplexobj(x)) if is_small else None].append(x)
 
     packed = []

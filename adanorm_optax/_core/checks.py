@@ -29,7 +29,30 @@ def describe(path: jax.tree_util.KeyPath, name: str = "updates") -> str:
 
 
 def non_negative_scalar(name: str, value: Any, below: float = math.inf) -> Any:
-    """Checks a hyperparameter. Returns a float, or a wide real value if traced.
+    """Checks a hyperparameter. Returns a float, or a wide real value if traced."""
+    number = _real_scalar(name, value)
+    if isinstance(number, float) and not 0 <= number < below:
+        limit = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(
+            f"`{name}` must be in [0, {below:g}), but is {value}. "
+            f"Pass a real number that is at least 0 and {limit}."
+        )
+    return number
+
+
+def positive_scalar(name: str, value: Any) -> Any:
+    """As `non_negative_scalar`, but 0 is refused too."""
+    number = _real_scalar(name, value)
+    if isinstance(number, float) and not 0 < number < math.inf:
+        raise ValueError(
+            f"`{name}` is {value}, but must be positive. "
+            "Pass a finite real number above 0."
+        )
+    return number
+
+
+def _real_scalar(name: str, value: Any) -> Any:
+    """A float, which is NaN if it is not real, or a wide real value if traced.
 
     `optax.inject_hyperparams` gives hyperparameters the dtype of the parameters,
     so they may arrive as 16-bit or complex arrays.
@@ -51,21 +74,7 @@ def non_negative_scalar(name: str, value: Any, below: float = math.inf) -> Any:
     if isinstance(value, jax.core.Tracer):
         return widen(jnp.real(value))
     number = complex(np.asarray(value).item())
-    if number.imag != 0 or not 0 <= number.real < below:
-        limit = "finite" if below == math.inf else f"below {below:g}"
-        raise ValueError(
-            f"`{name}` must be in [0, {below:g}), but is {value}. "
-            f"Pass a real number that is at least 0 and {limit}."
-        )
-    return number.real
-
-
-def positive_scalar(name: str, value: Any) -> Any:
-    """As `non_negative_scalar`, but 0 is refused too."""
-    number = non_negative_scalar(name, value)
-    if isinstance(number, float) and number == 0:
-        raise ValueError(f"`{name}` is 0, but must be positive. Pass a larger number.")
-    return number
+    return number.real if number.imag == 0 else math.nan
 
 
 def positive_count(name: str, value: Any) -> int:
@@ -146,8 +155,9 @@ def check_not_narrowed(tree: Any, name: str) -> None:
         if is_inexact(leaf) and (dtype := jnp.result_type(leaf)).itemsize < 4:
             raise ValueError(
                 f"{describe(path, name)} is {dtype}, which is too coarse for the "
-                "optimizer's sums. Leave the state out of any cast to 16 bits, or undo "
-                "it with `optax.tree.cast_like(state, optimizer.init(params))`."
+                "optimizer's sums. Leave the state out of any cast: casting back "
+                "cannot undo the rounding. Restore it from a checkpoint that was not "
+                "cast, or start afresh with `optimizer.init(params)`."
             )
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from adanorm_optax._core.batches import pack_small
-from adanorm_optax._core.precision import (
-    sum_dtype,
-)
+from adanorm_optax._core.placement import check_one_mesh, mesh_of
+from adanorm_optax._core.precision import sum_dtype
+from adanorm_optax._core.rows import reduced_zeros
 from adanorm_optax._core.squares import sum_of_squares
 
 AxisName = Hashable | Sequence[Hashable] | None
@@ -86,13 +86,11 @@ def bound_axes(axes: Axes) -> Axes:
 
 def scalar_zero(leaves: Sequence[Any], axes: Axes) -> jax.Array:
     """A zero with the type, mesh included, of these leaves' squared norm."""
-    smallest_of_each_kind = {
-        (jax.typeof(leaf).sharding.mesh, varying_axes(leaf)): leaf
-        for leaf in sorted(leaves, key=lambda leaf: -jax.typeof(leaf).size)
-    }
+    check_one_mesh(leaves)
+    one_of_each_kind = {(mesh_of(leaf), varying_axes(leaf)): leaf for leaf in leaves}
     zero = jnp.zeros((), sum_dtype(*leaves))
-    for (_, varying), leaf in smallest_of_each_kind.items():
-        local = jnp.zeros_like(leaf, zero.dtype).sum()
+    for (_, varying), leaf in one_of_each_kind.items():
+        local = reduced_zeros(leaf, tuple(range(leaf.ndim))).reshape(())
         zero += lax.psum(local, tuple(a for a in axes if a in varying))
     return zero
 
@@ -114,7 +112,8 @@ def squared_norms_by_leaf(leaves: Sequence[jax.Array], axes: Axes) -> list[jax.A
 
 
 def _explicit_mesh(leaves: Sequence[jax.Array]) -> jax.sharding.AbstractMesh | None:
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    check_one_mesh(leaves)
+    meshes = map(mesh_of, leaves)
     return next((m for m in meshes if m.explicit_axes == m.axis_names != ()), None)
 
 

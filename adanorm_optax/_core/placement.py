@@ -1,17 +1,56 @@
-"""Placing arrays on an explicit mesh, where shardings are part of their types."""
+"""Placing arrays on meshes, which are part of their types."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 
 
+def mesh_of(x: Any) -> jax.sharding.AbstractMesh:
+    """The mesh in the type of `x`, which is empty on one device."""
+    return jax.typeof(x).sharding.mesh
+
+
+def check_one_mesh(leaves: Sequence[Any]) -> None:
+    """Raises if JAX cannot add up values from these arrays."""
+    meshes = {mesh for mesh in map(mesh_of, leaves) if not mesh.empty}
+    if len(meshes) > 1 and any(mesh.explicit_axes for mesh in meshes):
+        shapes = " and ".join(sorted(str(dict(mesh.shape)) for mesh in meshes))
+        raise ValueError(
+            f"`params` lie on different meshes, {shapes}, and JAX adds no sums across "
+            "explicit meshes. Put them on one mesh, or give each mesh its own "
+            "optimizer with `optax.partition`."
+        )
+
+
+def most_shards(x: jax.Array) -> int:
+    """Across how many devices `x` may be sharded. With 1, reshaping gathers nothing."""
+    for mesh in (mesh_of(x), jax.sharding.get_abstract_mesh()):
+        if not mesh.empty:
+            return mesh.size
+    # `in_shardings` may name a mesh that no type shows.
+    return jax.device_count()
+
+
+def may_be_sharded(x: jax.Array) -> bool:
+    return most_shards(x) > 1
+
+
 def placed_like(x: jax.Array, model: Any) -> jax.Array:
-    """`x`, sharded as the type of `model` says on an explicit mesh."""
+    """`x` on the mesh of `model`, and sharded as it is if that mesh is explicit."""
     sharding = jax.typeof(model).sharding
     if not sharding.mesh.explicit_axes or jax.typeof(x).sharding == sharding:
-        return x
+        return on_mesh_of(x, model)
     return jax.jit(lambda x: jax.sharding.reshard(x, sharding))(x)
+
+
+def on_mesh_of(x: jax.Array, model: Any) -> jax.Array:
+    """`x`, whose type regains the mesh that it lost on meeting an array of another."""
+    mesh = mesh_of(model)
+    if mesh.empty or not mesh.are_all_axes_auto or mesh_of(x) == mesh:
+        return x
+    anyhow = jax.NamedSharding(mesh, jax.P(*[jax.P.UNCONSTRAINED] * x.ndim))
+    return jax.jit(lambda x: jax.lax.with_sharding_constraint(x, anyhow))(x)
 
 
 def with_automatic_axes(function: Callable, gradients: Any, like: Any) -> Callable:
@@ -23,6 +62,7 @@ def with_automatic_axes(function: Callable, gradients: Any, like: Any) -> Callab
     placed = {t.shape: t.sharding for t in types if t.sharding.mesh.explicit_axes}
     if not placed:
         return function
+    check_one_mesh(jax.tree.leaves(gradients))
     mesh = next(iter(placed.values())).mesh
 
     def placement(x: Any) -> jax.NamedSharding:

@@ -57,7 +57,31 @@ def blend(average: Any, new: Any, share: Any) -> jax.Array:
 def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """The quotient, but 0 where there is nothing to divide by."""
     is_zero = denominator == 0
-    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+    return jnp.where(is_zero, 0, divide(numerator, jnp.where(is_zero, 1, denominator)))
+
+
+@jax.custom_jvp
+def divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """JAX's own derivative squares the denominator, which may underflow."""
+    return numerator / denominator
+
+
+@divide.defjvp
+def _divide_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    quotient = divide(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+
+
+@jax.custom_jvp
+def rsqrt(x: jax.Array) -> jax.Array:
+    """JAX's own derivative forms x^(-3/2), which overflows below 1e-26."""
+    return lax.rsqrt(x)
+
+
+@rsqrt.defjvp
+def _rsqrt_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    root = rsqrt(*primals)
+    return root, -root / 2 * (tangents[0] / primals[0])
 
 
 @jax.jit
@@ -65,15 +89,16 @@ def inverse_root(x: jax.Array) -> jax.Array:
     """1/√x, but 0 for an empty sum and NaN for one that has overflowed."""
     is_zero = x == 0
     # The inner `where` keeps the derivative finite at zero.
-    return jnp.where(is_zero, 0, lax.rsqrt(jnp.where(is_zero, 1, nan_if_infinite(x))))
+    return jnp.where(is_zero, 0, rsqrt(jnp.where(is_zero, 1, nan_if_infinite(x))))
 
 
 def nan_if_infinite(x: jax.Array) -> jax.Array:
     """Makes an overflow loud, where dividing by it would give a silent 0."""
     # ∞ with one more bit is NaN. A compiler could fold 0 · ∞ away, and a literal NaN
     # would set off `jax.debug_nans` in every step.
-    bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.itemsize}"))
-    quiet = bits | bits.dtype.type(1 << jnp.finfo(x.dtype).nmant - 1)
-    return jnp.where(
-        x > jnp.finfo(x.dtype).max, lax.bitcast_convert_type(quiet, x.dtype), x
-    )
+    kind, unsigned = jnp.finfo(x.dtype), jnp.dtype(f"uint{8 * x.itemsize}")
+    # Without `jax_enable_x64`, a constant keeps 64 bits only if it names its dtype.
+    quiet_bit = jnp.asarray(1 << kind.nmant - 1, unsigned)
+    quiet = lax.bitcast_convert_type(x, unsigned) | quiet_bit
+    is_infinite = x > jnp.asarray(kind.max, x.dtype)
+    return jnp.where(is_infinite, lax.bitcast_convert_type(quiet, x.dtype), x)

@@ -1,5 +1,6 @@
 """An array's rows: the indices of its longest axis."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -11,17 +12,46 @@ from jax import lax
 from adanorm_optax._core.precision import sum_dtype
 
 
+def is_below(count: int, limit: int) -> bool:
+    """False for a symbolic count, which `jax.export` may give any value."""
+    return not jax.export.is_symbolic_dim(count) and count < limit
+
+
 def axes_within_row(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Every axis but the longest, the first of equals."""
-    return tuple(a for a in range(len(shape)) if a != shape.index(max(shape)))
+    axes = range(len(shape))
+    try:
+        longest = max(axes, key=shape.__getitem__, default=None)
+    except jax.errors.InconclusiveDimensionOperation:  # A symbolic length has no limit.
+        longest = next(a for a in axes if jax.export.is_symbolic_dim(shape[a]))
+    return tuple(a for a in axes if a != longest)
 
 
 def reduced_zeros(
     leaf: Any, axes: tuple[int, ...], mapped_axes: tuple[Hashable, ...] = ()
 ) -> jax.Array:
-    """Zeros for sums over `axes`. Reducing carries the leaf's sharding over."""
-    zeros = jnp.zeros_like(leaf, sum_dtype(leaf)).sum(axes, keepdims=True)
-    return lax.psum(zeros, mapped_axes)
+    """Zeros for sums over `axes`, sharded along the other axes as the leaf is."""
+    if isinstance(leaf, jax.core.Tracer):
+        return lax.psum(_summed_zeros(leaf, axes), mapped_axes)
+    sharding = getattr(leaf, "sharding", None)
+    if isinstance(sharding, jax.NamedSharding):
+        kept = (None if a in axes else s for a, s in enumerate(sharding.spec))
+        sharding = sharding.update(spec=jax.P(*kept))
+    elif not getattr(leaf, "committed", True) or not _is_whole(sharding):
+        sharding = None
+    shape = reduced_shape(np.shape(leaf), axes)
+    return jnp.zeros_like(
+        jax.ShapeDtypeStruct(shape, sum_dtype(leaf), sharding=sharding)
+    )
+
+
+def _is_whole(sharding: jax.sharding.Sharding | None) -> bool:
+    return sharding is not None and sharding.is_fully_replicated
+
+
+@functools.partial(jax.jit, static_argnames="axes")  # XLA stores no terms of the sum.
+def _summed_zeros(leaf: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    return jnp.zeros_like(leaf, sum_dtype(leaf)).sum(axes, keepdims=True)
 
 
 def reduced_shape(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:

@@ -21,7 +21,8 @@ def start(
     share = positions(picks.shape, range(picks.ndim), split) * _SCATTER >> 16
     # share · length / 2¹⁶, in two parts so that neither overflows.
     first = share * (row_length >> 16) + (share * (row_length & 0xFFFF) >> 16)
-    return jnp.where(is_first, first, picks)
+    # A state that was cast to floats and back may hold picks beyond the row's end.
+    return jnp.where(is_first, first, jnp.minimum(picks, row_length - 1))
 
 
 def advance(
@@ -40,7 +41,8 @@ def read(x: jax.Array, picks: jax.Array | None, shape: tuple[int, ...]) -> jax.A
     if x.size == max(x.shape) == math.prod(shape) // picks.size:
         # All rows are alike. XLA schedules this form sooner, which saves memory.
         return x.ravel().at[picks].get(mode="promise_in_bounds")
-    axis = picks.shape.index(max(picks.shape))
+    # A shard may have one row, so any axis of which a pick spans the whole will do.
+    axis = next(a for a, n in enumerate(picks.shape) if n == picks.size == shape[a])
     rest = shape[:axis] + shape[axis + 1 :]
 
     def pick(row: jax.Array, position: jax.Array) -> jax.Array:

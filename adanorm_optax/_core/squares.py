@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from adanorm_optax._core.placement import may_be_sharded, most_shards
 from adanorm_optax._core.precision import ratio, squared_magnitude, widen
 from adanorm_optax._core.rows import reduced_shape
 
@@ -25,7 +26,8 @@ def sum_of_squares(
 ) -> jax.Array:
     """Σ|factor · x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
     plain = functools.partial(_plain_sum_of_squares, axes=axes)
-    if x.dtype.itemsize != 2 or axes == () or x.size < LARGE:
+    is_symbolic = jax.export.is_symbolic_dim(x.size)
+    if x.dtype.itemsize != 2 or axes == () or is_symbolic or x.size < LARGE:
         return plain(x, factor)
     on_cpu = functools.partial(_sum_of_squares_without_copy, axes=axes)
     return lax.platform_dependent(x, factor, cpu=on_cpu, default=plain)
@@ -61,8 +63,7 @@ def _merge_axes(
     x: jax.Array, factor: jax.Array | None, axes: tuple[int, ...]
 ) -> tuple[jax.Array, jax.Array | None, tuple[int, ...]]:
     """Joins neighbours that are both summed or both kept, so that loops vectorise."""
-    # `jit` may know a mesh that the types do not show. Merging would gather.
-    if jax.device_count() > 1:
+    if may_be_sharded(x):  # Merging would gather.
         return x, factor, axes
     groups = itertools.groupby(range(x.ndim), lambda axis: axis in axes)
     runs = [list(run) for _, run in groups]
@@ -84,7 +85,7 @@ def _sum_in_blocks(
     long_axes = [a for a in axes if x.shape[a] > _FUSED]
     axis = max(long_axes or axes, key=lambda a: (x.shape[a] >= _BLOCK, a))
     is_last = axis == x.ndim - 1
-    shards = math.gcd(x.shape[axis], jax.device_count())
+    shards = math.gcd(x.shape[axis], most_shards(x))
     length = x.shape[axis] // shards
     inner = min(length, _FUSED)
     both = jax.tree.map(

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from adanorm_optax._core.placement import may_be_sharded, mesh_of
+from adanorm_optax._core.rows import is_below
 from adanorm_optax._core.squares import LARGE
 
 
@@ -22,7 +24,7 @@ def keep_narrow(gradient: jax.Array) -> jax.Array:
     XLA's CPU backend computes 16-bit values in float32, such as the sum of a tied
     weight's gradients, and would store that result beside the rounded one.
     """
-    if gradient.dtype.itemsize != 2 or gradient.size < LARGE:
+    if gradient.dtype.itemsize != 2 or is_below(gradient.size, LARGE):
         return gradient
     return apart(gradient)
 
@@ -59,7 +61,7 @@ def replicated(x: jax.Array) -> jax.Array:
     """
     if not is_on_mesh(x) or not 1 < x.size <= LARGE:
         return x
-    whole = jax.NamedSharding(jax.typeof(x).sharding.mesh, jax.P())
+    whole = jax.NamedSharding(mesh_of(x), jax.P())
 
     def by_adding(x: jax.Array) -> jax.Array:
         spread = jnp.zeros_like(x.ravel()).at[jnp.arange(x.size)].add(x.ravel())
@@ -70,7 +72,7 @@ def replicated(x: jax.Array) -> jax.Array:
 
 def is_on_mesh(x: jax.Array) -> bool:
     """Whether its type shows a mesh that may split it."""
-    mesh = jax.typeof(x).sharding.mesh
+    mesh = mesh_of(x)
     return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes + mesh.explicit_axes)
 
 
@@ -86,8 +88,7 @@ def unstored_product(product: Callable, a: jax.Array, b: jax.Array) -> jax.Array
     terms, each is computed inside the loop that reads it.
     """
     size = math.prod(jnp.broadcast_shapes(a.shape, b.shape)[:-1])
-    # `jit` may know a mesh that the types do not show. Flattening would gather.
-    if size < LARGE or jax.device_count() > 1:
+    if size < LARGE or may_be_sharded(a):  # Flattening would gather.
         return product(a, b)
 
     def terms(x: jax.Array) -> list[jax.Array]:

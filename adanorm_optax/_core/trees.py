@@ -9,7 +9,7 @@ import optax
 
 from adanorm_optax._core import checks
 from adanorm_optax._core.checks import check_gradients, is_none
-from adanorm_optax._core.placement import placed_like
+from adanorm_optax._core.placement import on_mesh_of, placed_like
 from adanorm_optax._core.precision import is_inexact
 
 
@@ -55,7 +55,7 @@ def _as_update(gradient: Any, step: jax.Array | None, param: Any) -> jax.Array |
     if gradient is None:
         return None
     if step is not None:
-        return step.astype(jnp.result_type(gradient))
+        return on_mesh_of(step.astype(jnp.result_type(gradient)), gradient)
     # Floating-point zeros would make `apply_updates` round large integers.
     for leaf in (param, gradient):
         if not is_inexact(leaf) and getattr(leaf, "dtype", None) != jax.dtypes.float0:
@@ -71,8 +71,9 @@ def _as_state(new: jax.Array | None, old: Any) -> Any:
 
 def trainable_leaves(params: Any) -> list[Any]:
     """The leaves that get an entry in a flat tuple."""
+    # An array is passed on as it is, since converting one could copy it.
     return [
-        leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf)
+        leaf if hasattr(leaf, "shape") else jnp.asarray(leaf)
         for leaf in filter(is_inexact, jax.tree.leaves(params))
     ]
 
