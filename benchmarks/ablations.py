@@ -34,6 +34,7 @@ scaling, whitening, momentum, path, rule = (
 )
 AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_ends_near_adamw"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
+DAMPING = "test_damping.py::test_"
 ABLATIONS = {
     "column moments": scaling(
         "columns = blend(past, squares, share)", "pass", "co2: auto"
@@ -81,8 +82,15 @@ ABLATIONS = {
         "step / jnp.sqrt(1 + SLOW_SHARE * count)", "step", "long: auto"
     ),
     "damping at a held rate": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
-    "damping of overshoot": rule(
-        "COSINE = 0.01,", "COSINE = 0.0,", REST + "comes_to_rest_without_a_schedule"
+    "stairs": rule(
+        "jnp.where(has_fallen, rate,",
+        "jnp.where(False, rate,",
+        DAMPING + "a_lower_rate_gives_shorter_steps_and_less_error",
+    ),
+    "slow rise of a saved damping": rule(
+        "RISE = 0.01",
+        "RISE = 1e9",
+        "../contract/test_checkpoints.py::test_a_run_saved_in_format_3_carries_on",
     ),
     "trust": rule("trust * ratio", "ratio", LOOP + "[momentum before-defaults]"),
     "straightness": rule(

@@ -92,3 +92,28 @@ class Stacked(nn.Module):
         )
         x, _ = blocks()(nn.Dense(48)(pixels), None)
         return nn.Dense(10)(nn.LayerNorm()(x))
+
+
+class BatchNormalised(nn.Module):
+    """Twenty layers without shortcuts, normalised by each batch's own statistics."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for layer in range(20):
+            x = jax.nn.standardize(nn.Dense(64, use_bias=False)(x), axis=0)
+            scale = self.param(f"scale_{layer}", nn.initializers.ones, (64,))
+            bias = self.param(f"bias_{layer}", nn.initializers.zeros, (64,))
+            x = nn.relu(scale * x + bias)
+        return nn.Dense(10)(x)
+
+
+class WideBlock(nn.Module):
+    """Predicts a byte from the eight before it, with one block of width 2,048."""
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        small = nn.initializers.normal(0.02)
+        x = nn.Embed(256, 256, embedding_init=small)(tokens).reshape(len(tokens), -1)
+        hidden = nn.gelu(nn.Dense(2048, kernel_init=small)(nn.LayerNorm()(x)))
+        x += nn.Dense(2048, kernel_init=small)(hidden)
+        return nn.Dense(256, kernel_init=small)(nn.LayerNorm()(x))

@@ -72,11 +72,13 @@ OTHER_STARTS = {
     ("distilgpt2", "AdamW"): 1e-4,
     ("smollm2", "AdamW"): 1e-4,
     ("encoder", "AdamW"): 3e-4,
-    ("vision", "AdamW"): 3e-3,
+    ("vision", "AdamW"): 1e-2,
+    ("width2048", "AdamW"): 1e-3,
     ("transformer128", "AdamW"): 3e-3,
     ("transformer256", "AdamW"): 3e-3,
     ("transformer256", "Muon"): 3e-3,
 }
+FROM_SCRATCH = 0.03  # The `initial_step` that the docs advise.
 auto = partial(factory, auto_adagrad_norm)
 FACTORIES = {
     "AdamW": factory(optax.adamw),
@@ -89,8 +91,9 @@ FACTORIES = {
     "DoG": factory(optax.contrib.dog),
     "auto": auto(),
     "auto, momentum": auto(momentum=0.9),
-    "auto, rate 10": lambda shape, task: auto()(lambda t: 10 * shape(t), task),
+    "auto, initial_step": auto(initial_step=FROM_SCRATCH),
     "whiten": auto(whiten=True),
+    "whiten, initial_step": auto(whiten=True, initial_step=FROM_SCRATCH),
     "whiten, momentum": auto(whiten=True, momentum=0.9),
     "auto, rounded": lambda *arguments: optax.chain(
         auto()(*arguments), round_stochastically()

@@ -13,16 +13,18 @@ TRACKS = {
 }
 SHORT_TASKS = ["transformer", "recurrent", "convnet", "mlp"]
 OURS = ["auto", "auto, momentum", "whiten", "whiten, momentum"]
-SCHEDULED = ["AdamW", "Muon", *OURS]
+ADVISED = ["auto, initial_step", "whiten, initial_step"]
+SCHEDULED = ["AdamW", "Muon", *OURS, *ADVISED]
 UNSCHEDULED = ["AdamW", "Schedule-Free", "auto", "whiten"]
 FEWEST = ["AdamW", "auto", "whiten"]
 OTHER_PEERS = ["Prodigy", "DoG", "Adafactor", "SGD", "adagrad_norm"]
 # These take up to minutes a run, so they get one seed and fewer optimizers.
 COSTLY = {
     "transformer128": SCHEDULED,
-    "transformer256": ["AdamW", "Muon", "auto", "whiten"],
+    "transformer256": [*FEWEST, "Muon", *ADVISED],
+    "width2048": FEWEST + ADVISED,
     **{task.__name__: FEWEST for task in PRETRAINED},
-    "vision": [*FEWEST, "auto, rate 10"],
+    "vision": FEWEST + ADVISED,
 }
 
 
@@ -49,7 +51,7 @@ def measure(runs: Runs, task: str, other_peers: bool) -> dict[str, dict[str, Res
     tracks = {
         "schedule": COSTLY.get(task, SCHEDULED),
         "no schedule": [] if task in COSTLY else UNSCHEDULED,
-        "60 steps": FEWEST if task in SHORT_TASKS else [],
+        "60 steps": FEWEST + ADVISED if task in SHORT_TASKS else [],
     }
     if other_peers and task in [t.__name__ for t in CORE]:
         tracks["schedule"] = SCHEDULED + OTHER_PEERS

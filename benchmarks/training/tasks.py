@@ -206,6 +206,23 @@ def skipgram() -> Task:
     return supervised(models.BagOfWords(501, 501), cross_entropy, data, 1500, 64)
 
 
+def batchnorm() -> Task:
+    """MNIST at 14 by 14. The early layers' gradients are nearly all noise."""
+    training, validation = (
+        (x.reshape(-1, 14, 2, 14, 2).mean((2, 4)).reshape(-1, 196), y)
+        for x, y in digits()
+    )
+    model = models.BatchNormalised()
+    return supervised(model, cross_entropy, (training, validation), 800, 32)
+
+
+def width2048() -> Task:
+    tokens = np.frombuffer(text().encode(), np.uint8).astype(np.int32)
+    training, validation = ((x, y[:, -1]) for x, y in next_token(tokens, 8, most=4000))
+    model = models.WideBlock()
+    return supervised(model, cross_entropy, (training, validation), 400, 64)
+
+
 def distilgpt2() -> Task:
     gpt2.check()
     data = next_token(np.array(gpt2.tokenize(text())), 64, most=24)
@@ -262,5 +279,8 @@ CORE = (mlp, convnet, deep, transformer, recurrent, embeddings, diabetes, visits
 FURTHER = (decayed, long, adapters, variational, noiseless)
 WIDE = (transformer128, transformer256)
 BLIND = (autoencoder, stacked, skipgram)
+NOISY = (batchnorm, width2048)
 PRETRAINED = (distilgpt2, smollm2, encoder, vision)
-TASKS = {task.__name__: task for task in CORE + FURTHER + WIDE + BLIND + PRETRAINED}
+TASKS = {
+    task.__name__: task for task in CORE + FURTHER + WIDE + BLIND + NOISY + PRETRAINED
+}
