@@ -5,21 +5,27 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 
+# A host with one device compiles other code than a host with several, so there are two
+# runs. ARGS may leave one of them without a test, for which pytest's status is 5.
+pytest = $(1)/python -m pytest -n 2 --devices=1 $(2); one=$$?; \
+	$(1)/python -m pytest -n 2 --devices=4 $(2); \
+	case $$one$$? in 00 | 05 | 50) ;; *) exit 1 ;; esac
+
 .PHONY: example test test-full test-nudged test-constants test-oldest test-wheel lint environments
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/mnist.py $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(call pytest,$(BIN),$(ARGS))
 
 # With the long loops, the slow programs and the whole contract matrix.
 test-full: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --full $(ARGS)
+	$(call pytest,$(BIN),--full $(ARGS))
 
 # Each test of a training run, from 20 starts that differ by a rounding error.
 test-nudged: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --full --nudges=20 $(ARGS)
+	$(call pytest,$(BIN),--full --nudges=20 $(ARGS))
 
 # A change of 1% to any constant of the optimizers must fail a test.
 test-constants: $(VENV)/.dev
@@ -33,8 +39,8 @@ lint: $(VENV)/.dev
 # The package's tests on the lower bounds in pyproject.toml. To save time, only the
 # vital contract tests run, and none of the long training loops.
 test-oldest: $(OLDEST)/.test
-	$(OLDEST)/bin/python -m pytest -n 2 --ignore=tests/programs --ignore=tests/auto \
-		-k "not contract or vital and (extras or whiten) or opens_from" $(ARGS)
+	$(call pytest,$(OLDEST)/bin,--ignore=tests/programs --ignore=tests/auto \
+		-k "not contract or vital and (extras or whiten) or opens_from" $(ARGS))
 
 # The wheel, away from the checkout and with its own dependencies only.
 test-wheel:

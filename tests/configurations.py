@@ -36,6 +36,6 @@ CONFIGURATIONS = {
 }
 # Without `--full`, these run the contract tests that are `vital`, and the others.
 QUICK = {
-    "vital": [name for name in CONFIGURATIONS if not name.startswith("auto")],
-    None: ["global-extras", "row"],
+    "vital": [name for name in CONFIGURATIONS if name != "auto"],
+    None: ["global-extras", "row", "auto-extras"],
 }

@@ -9,17 +9,20 @@ import pytest
 from configurations import CONFIGURATIONS, QUICK
 from jax.experimental.compilation_cache import compilation_cache
 
-jax.config.update("jax_num_cpu_devices", 4)
-
 
 def pytest_addoption(parser):
     add = parser.addoption
     add("--full", action="store_true", help="add slow tests and the contract matrix")
     add("--nudges", type=int, help="run only training tests, from this many starts")
+    add("--devices", type=int, help="run only the tests for this many devices")
+
+
+def pytest_configure(config):
+    jax.config.update("jax_num_cpu_devices", config.getoption("--devices") or 4)
 
 
 def pytest_report_header():
-    return f"JAX {jax.__version__}"
+    return f"JAX {jax.__version__}, devices: {jax.device_count()}"
 
 
 def pytest_generate_tests(metafunc):
@@ -39,6 +42,9 @@ def pytest_collection_modifyitems(config, items):
         return name is None or name in QUICK[mark]
 
     def is_wanted(item):
+        mark = item.get_closest_marker("devices")
+        if config.getoption("--devices") not in (None, *(mark.args if mark else [1])):
+            return False
         if config.getoption("--nudges") and "nudge" not in item.fixturenames:
             return False
         return config.getoption("--full") or is_quick(item)

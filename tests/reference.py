@@ -63,6 +63,8 @@ def from_rows(rows, shape):
 
 
 def is_stack(shape):
+    if len(shape) == 4:
+        return np.argmax(shape) == 1
     return len(shape) == 3 and np.argmax(shape) > 0 and shape[0] * shape[1] != shape[2]
 
 
@@ -92,7 +94,7 @@ def unpack(state, params):
             array["persistence"] = double(sketch.pinned)
         return array
 
-    names = ["distance", "progress", "coherence", "damping", "peak"]
+    names = ["distance", "progress", "coherence", "damping", "held"]
     rule = dict(zip(names, map(double, state.estimate[1:]), strict=True))
     averages = state.average or [None] * len(params)
     arrays = list(map(unpack_array, state.leaves, params, averages))
@@ -154,7 +156,9 @@ def sizes_of(arrays, shapes):
     return sizes, np.prod(sizes ** (votes / votes.sum()))
 
 
-def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0):
+def auto_adagrad_norm(
+    state, gradients, params, rate, momentum=0, weight_decay=0, initial_step=4.8e-4
+):
     """One step from an unpacked state, which gives the updates and the next state.
 
     No gradient value may be 0, so that no pick moves and every array counts.
@@ -163,10 +167,9 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
     arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.t, s.coherence
     shapes = [as_rows(g).shape for g in gradients]
     sizes, typical = sizes_of(arrays, shapes)
-    distance, damping = np.clip(s.distance, 1.6e-4, 1), s.damping or 1.0
-    rho = (
-        damping * min(3 * distance, 0.22 * distance ** (1 / 3)) / np.sqrt(1 + t / 1000)
-    )
+    distance, damping = min(s.distance, 1), s.damping or 1.0
+    undecayed = max(initial_step, min(3 * distance, 0.22 * distance ** (1 / 3)))
+    rho = damping * undecayed / np.sqrt(1 + t / 1000)
     fading = 0.999 * min(s.step / (rho * typical), 1) ** 2
     share = max(1 / (t + 1), 0.001 + 0.099 * c)
 
@@ -226,10 +229,8 @@ def auto_adagrad_norm(state, gradients, params, rate, momentum=0, weight_decay=0
         estimate = min(estimate, 1)
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2
-    change, drift = 0.01 * (cosine + 0.5), -1 / (300 + t)
-    if rate != s.peak:
-        change, drift = max(change, 0), -drift
-    most = np.clip(damping * (1 + drift), 0.15, 1)
-    s.damping = np.clip(damping * np.exp(change), 1e-10, most)
-    s.t, s.step, s.peak = t + 1, rho * typical, max(s.peak, rate)
+    drift = (-1 if rate == s.held else 1) / (300 + t)
+    s.damping = np.clip(damping * (1 + drift), min(1.01 * damping, 0.15), 1)
+    s.held = rate if rate < 0.99 * s.held else max(s.held, rate)
+    s.t, s.step = t + 1, rho * typical
     return updates, {**vars(s), "arrays": list(map(vars, arrays))}

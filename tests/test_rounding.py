@@ -95,6 +95,7 @@ def test_a_resumed_run_is_bit_identical():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.devices(4)
 def test_a_mesh_gives_the_bits_of_one_device(kind):
     optimizer = round_stochastically()
     params, updates = (jnp.full((16, 8), x, jnp.bfloat16) for x in (1, 3e-3))
@@ -107,6 +108,7 @@ def test_a_mesh_gives_the_bits_of_one_device(kind):
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.devices(4)
 def test_replicas_stay_equal_under_shard_map():
     params, updates = (jnp.full((4, 64), x, jnp.bfloat16) for x in (1, 3e-3))
     spec = P(("x", "y"))
@@ -144,6 +146,12 @@ def test_a_raw_key_of_any_generator_is_its_typed_key(impl):
     raw, typed = (make(5, impl=impl) for make in (jax.random.PRNGKey, jax.random.key))
     seeds = {round_stochastically(k).init(None).seed.item() for k in (raw, typed)}
     assert seeds == {jax.random.bits(typed, dtype="uint32").item()}
+
+
+def test_a_second_init_is_no_reuse_of_the_key():
+    with jax.debug_key_reuse(True):
+        optimizer = round_stochastically(jax.random.key(5))
+        chex.assert_trees_all_equal(optimizer.init(None), optimizer.init(None))
 
 
 @pytest.mark.parametrize("key", [0.5, None, True, jnp.zeros(3, "uint32")], ids=str)

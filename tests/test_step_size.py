@@ -32,6 +32,7 @@ def test_is_the_factor_that_the_latest_update_used(granularity):
 @pytest.mark.parametrize(
     "alias", [adagrad_norm, partial(adagrad_norm, granularity="row"), auto_adagrad_norm]
 )
+@pytest.mark.devices(4)
 def test_gives_one_value_a_device(alias):
     schedule = optax.linear_schedule(2.0, 1.0, 4)
     gradients = jnp.stack([GRADIENT, 3 * GRADIENT, 5 * GRADIENT])

@@ -18,6 +18,8 @@ from support import (
 
 from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
 
+pytestmark = pytest.mark.devices(4)
+
 AXES = ("x", "y")
 PARAMS = random_tree(0)
 GRADIENTS = random_gradients()

@@ -1,6 +1,7 @@
 """Small problems, and the way to train on them with our optimizer or with AdamW."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,29 @@ import pytest
 from support import make_step
 
 ADAMW_RATES = 3e-3, 1e-2, 3e-2
+each_variant = pytest.mark.parametrize(
+    "whiten",
+    [False, pytest.param(True, marks=pytest.mark.slow)],
+    ids=["defaults", "whiten"],
+)
+
+
+def normal(scale, *shape, seed=0):
+    return jnp.float32(np.random.default_rng(seed).normal(0, scale, shape))
+
+
+def dense_layers(widths, seed):
+    return [
+        (normal(m**-0.5, m, n, seed=100 * seed + layer), jnp.zeros(n))
+        for layer, (m, n) in enumerate(itertools.pairwise(widths))
+    ]
+
+
+def forward(layers, x):
+    for kernel, bias in layers[:-1]:
+        x = jax.nn.relu(x @ kernel + bias)
+    kernel, bias = layers[-1]
+    return x @ kernel + bias
 
 
 @functools.cache
@@ -57,6 +81,16 @@ def fit(optimizer, loss_at, start, steps):
         return make_step(optimizer)(*carry, jax.grad(loss_at)(carry[0], step))
 
     return jax.lax.fori_loop(0, steps, body, (start, optimizer.init(start)))[0]
+
+
+def watch(optimizer, gradient_at, read, start, steps):
+    """`read(params, state)` after each step along `gradient_at(params, step)`."""
+
+    def body(carry, step):
+        carry = make_step(optimizer)(*carry, gradient_at(carry[0], step))
+        return carry, read(*carry)
+
+    return jax.lax.scan(body, (start, optimizer.init(start)), jnp.arange(steps))[1]
 
 
 def near(adamw_loss):

@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
+from problems import each_variant
 from support import (
     assert_close,
     assert_moved_alike,
@@ -52,25 +53,29 @@ def test_solves_rosenbrock(momentum, nudge):
     np.testing.assert_allclose(found, 1, atol=0.01)
 
 
-def test_the_scale_of_the_loss_cancels_and_so_does_that_of_large_weights(nudge):
-    start, optimum = nudge(random_tree(0, shapes={"w": (9, 4)})["w"]), 0.5
+@jax.jit
+def train_at_scale(start, loss_scale, weight_scale):
+    def loss(w):
+        return loss_scale * jnp.sum((w / weight_scale - 0.5) ** 2)
 
-    @jax.jit
-    def train(loss_scale, weight_scale):
-        def loss(w):
-            return loss_scale * jnp.sum((w / weight_scale - optimum) ** 2)
+    # The warm-up starts at 0, so the weights are seen before the first one moves.
+    return minimize(loss, weight_scale * start, 20) / weight_scale
 
-        return minimize(loss, weight_scale * start, 20) / weight_scale
 
-    # The first update has yet to see how large the weights are.
-    for scales, tolerance in [
-        ((1e-12, 1e2), 1e-3),
-        ((1e12, 1e2), 1e-3),
-        ((1, 1e4), 0.1),
-    ]:
-        assert_moved_alike(
-            start, train(*map(float, scales)), train(1.0, 1e2), tolerance
-        )
+@pytest.mark.parametrize("scales", [(1e-12, 1.0), (1e12, 1.0), (1.0, 1e2), (1.0, 1e6)])
+def test_the_scale_of_the_loss_cancels_and_so_does_that_of_large_weights(scales, nudge):
+    start = nudge(random_tree(0, shapes={"w": (9, 4)})["w"])
+    found, expected = train_at_scale(start, *scales), train_at_scale(start, 1.0, 1.0)
+    assert_moved_alike(start, found, expected, 1e-3)
+
+
+@pytest.mark.usefixtures("unoptimized")
+@pytest.mark.parametrize("magnitude", [0.0, 1e-6, 0.03])
+def test_weights_far_below_an_initialisers_scale_all_get_the_same_step(magnitude):
+    """That scale is 1 / √16 here, and no array counts as less than a quarter of it."""
+    params, gradient = jnp.full((16, 4), magnitude), jnp.ones((16, 4))
+    _, state = run(auto_adagrad_norm(), params, [gradient] * 2)
+    assert step_size(state) == pytest.approx(4.8e-4 / 16 * 1.001**-0.5, rel=1e-5)
 
 
 def test_finds_the_one_entry_of_a_matrix_that_matters(nudge):
@@ -122,6 +127,16 @@ def test_init_reads_no_value_and_zeros_start_afresh(whiten):
     for other in (random_tree(1), jax.eval_shape(lambda: params)):
         chex.assert_trees_all_equal(optimizer.init(other), fresh, strict=True)
     chex.assert_trees_all_equal(optax.tree.zeros_like(fresh), fresh, strict=True)
+
+
+@pytest.mark.usefixtures("unoptimized")
+@each_variant
+def test_weights_loaded_after_init_give_the_same_run(whiten):
+    optimizer = auto_adagrad_norm(whiten=whiten, weight_decay=0.1)
+    loaded, gradients = optax.tree.scale(30, random_tree(9)), random_gradients(5)
+    late = run(optimizer, loaded, gradients, optimizer.init(random_tree(0)))
+    chex.assert_trees_all_equal(late, run(optimizer, loaded, gradients))
+    assert (late[0]["kernel"] != loaded["kernel"]).all()
 
 
 def test_passing_params_from_some_step_on_starts_the_path_again():

@@ -21,7 +21,7 @@ each_option = pytest.mark.parametrize(
     ],
     ids=str,
 )
-pytestmark = pytest.mark.usefixtures("unoptimized")
+pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.devices(4)]
 
 
 def problem(shapes=SHAPES):
@@ -111,3 +111,15 @@ def test_many_vectors_of_one_shape():
     update = mapped(lambda g: first_step(optimizer, g)[0], P(AXES), P(AXES))
     (expected,), _ = first_step(auto_adagrad_norm(), vectors[:1])
     assert_close(update(vectors), [expected] * 64)
+
+
+@each_option
+def test_one_row_a_shard(options):
+    start, target = (random_tree(n, shapes={"kernel": (3, 3, 2, 4)}) for n in (0, 1))
+    optimizer = auto_adagrad_norm(axis_name=AXES, **options)
+    state, spec = optimizer.init(start), P(None, None, None, AXES)
+    # A sketch's last axis numbers its directions.
+    specs = jax.tree.map(lambda x: spec if x.shape[3:4] == (4,) else P(), state)
+    sharded = mapped(lambda *trees: train(optimizer, *trees), (spec, spec, specs), spec)
+    expected = train(auto_adagrad_norm(**options), start, target)
+    assert_moved_alike(start, sharded(start, target, state), expected, 1e-3)

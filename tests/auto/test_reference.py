@@ -12,7 +12,8 @@ from support import assert_close, random_tree
 
 from adanorm_optax import auto_adagrad_norm
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
+# A host with one device compiles another program than a host with several.
+pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.devices(1, 4)]
 
 # The last is too large for whitening's own momentum.
 SHAPES = [(4,), (), (2, 7, 4), (40, 60)]
@@ -39,6 +40,7 @@ def far_states(state):
         return state._replace(estimate=state.estimate._replace(**values))
 
     yield with_estimate(moment_weight=0.15, path_weight=RATES[-1])
+    yield with_estimate(moment_weight=1e-3, path_weight=1.005 * RATES[-1])
     yield with_estimate(distance=1e-2, coherence=0)._replace(count=state.count + 5000)
 
 
@@ -88,7 +90,7 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
     ("dtype", "options"),
     [
         ("float64", {"whiten": True, "weight_decay": 0.1}),
-        ("float32", {"momentum": 0.9, "weight_decay": 0.1}),
+        ("float32", {"momentum": 0.9, "weight_decay": 0.1, "initial_step": 0.03}),
         ("bfloat16", {}),
         pytest.param("float16", {}, marks=pytest.mark.slow),
         pytest.param("float32", {"whiten": True}, marks=pytest.mark.slow),
@@ -111,7 +113,30 @@ def test_each_step_agrees_without_params():
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("whiten", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_each_step_agrees_where_arrays_share_work(whiten, monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
+def test_each_step_agrees_where_arrays_share_work(whiten):
     shapes = [(5,), (), (5,), (5, 1), (50, 70), (70, 30), (2, 70, 9)]
     check_steps("float64", {"weight_decay": 0.1, "whiten": whiten}, shapes)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.slow
+def test_each_step_agrees_on_a_stack_of_four_axes():
+    check_steps("float64", {"whiten": True}, [(4,), (), (3, 9, 2, 4)])
+
+
+# Each has the 2¹⁴ values from which a CPU gets other code. The kernel's axes merge, and
+# no long axis is a whole number of blocks.
+LARGE_SHAPES = [(4,), (), (300, 70), (3, 3, 40, 50)]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        ("float32", {"whiten": True}),
+        ("float16", {}),
+        pytest.param("bfloat16", {"whiten": True}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_each_step_agrees_on_large_arrays(dtype, options):
+    check_steps(dtype, options, LARGE_SHAPES)

@@ -8,17 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from problems import ADAMW_RATES, digits, fit, loss, near, network, scheduled
+from problems import (
+    ADAMW_RATES,
+    digits,
+    each_variant,
+    fit,
+    loss,
+    near,
+    network,
+    normal,
+    scheduled,
+)
 from support import make_step
 
 from adanorm_optax import auto_adagrad_norm, step_size
 
 WIDE_RATES = *ADAMW_RATES, 0.1, 0.3
-each_variant = pytest.mark.parametrize(
-    "whiten",
-    [False, pytest.param(True, marks=pytest.mark.slow)],
-    ids=["defaults", "whiten"],
-)
 
 
 @functools.cache
@@ -36,10 +41,6 @@ def adamw(problem, start, rates=WIDE_RATES):
 @functools.partial(jax.jit, static_argnums=0)
 def with_adamw(problem, start, rate):
     return problem(lambda shape: optax.adamw(lambda t: rate * shape(t)), start)
-
-
-def normal(scale, *shape, seed=0):
-    return jnp.float32(np.random.default_rng(seed).normal(0, scale, shape))
 
 
 def constant(_):
@@ -71,15 +72,19 @@ def test_one_optimizer_for_matrices_and_one_for_vectors(whiten, start):
     assert compiled(in_groups, whiten)(start) < near(adamw(in_groups, start))
 
 
-def in_lookahead(make, start, reset_state=False):
+def in_lookahead(make, start, reset_state=False, read=None):
+    """The final loss, or the largest value that `read` finds in any state."""
     optimizer = optax.lookahead(make(constant), 6, 0.5, reset_state)
     params = optax.LookaheadParams.init_synced(start)
 
-    def body(step, carry):
-        return make_step(optimizer)(*carry, jax.grad(batch_loss)(carry[0].fast, step))
+    def body(carry, step):
+        gradients = jax.grad(batch_loss)(carry[0].fast, step)
+        params, state = make_step(optimizer)(*carry, gradients)
+        return (params, state), read and read(state)
 
-    params, _ = jax.lax.fori_loop(0, 1200, body, (params, optimizer.init(params)))
-    return loss(params.slow, *digits()[:2])
+    first = params, optimizer.init(params)
+    (params, _), values = jax.lax.scan(body, first, jnp.arange(1200))
+    return values.max() if read else loss(params.slow, *digits()[:2])
 
 
 @each_variant
@@ -91,6 +96,11 @@ def test_inside_lookahead(whiten, start):
 
 @pytest.mark.slow
 def test_limit_frequent_resets_keep_the_step_short(start):
+    reset, kept = (
+        in_lookahead(auto_adagrad_norm, start, reset_state, step_size)
+        for reset_state in (True, False)
+    )
+    assert reset < kept / 5
     assert in_lookahead(auto_adagrad_norm, start, reset_state=True) > 0.1
 
 
@@ -250,31 +260,3 @@ def test_a_short_run(whiten, nudge):
     start = nudge(start | {f"gain{n}": jnp.ones(32) for n in range(3)})
     expected = adamw(on_bytes, start, ADAMW_RATES)
     assert compiled(on_bytes, whiten)(start) < 1.05 * expected
-
-
-@jax.jit
-def step_sizes_at(rates):
-    """On gradients of pure noise, so that only the rates can set two runs apart."""
-    optimizer = auto_adagrad_norm(lambda count: rates[count])
-    gradients, start = normal(1, len(rates), 64), jnp.ones(64)
-
-    def body(state, gradient):
-        _, state = optimizer.update(gradient, state, start)
-        return state, step_size(state)
-
-    return jax.lax.scan(body, optimizer.init(start), gradients)[1]
-
-
-@pytest.mark.parametrize("steps", [10**5, 10**6])
-def test_a_long_schedule_is_not_taken_for_a_constant(steps):
-    counts = jnp.arange(5000)
-    rates = optax.cosine_decay_schedule(1.0, steps)(counts)
-    assert rates[1] == rates[0]
-    linear = optax.linear_schedule(1.0, 0.0, steps)(counts)
-    ratios = step_sizes_at(rates) / step_sizes_at(linear)
-    np.testing.assert_allclose(ratios[1000:], 1, atol=0.1)
-
-
-def test_the_step_does_not_jump_when_a_plateau_ends():
-    rates = jnp.interp(jnp.arange(5000.0), jnp.array([4000, 5000]), jnp.array([1, 0]))
-    assert (np.diff((rates * step_sizes_at(rates))[3000:]) <= 0).all()

@@ -55,11 +55,12 @@ def test_zero_and_rank_one_gradients_keep_their_size():
         rng.normal(size=(200, 96, 1)) * rng.normal(size=(200, 1, 40))
     )
     gradients = gradients.at[:3].set(0).at[20:25].set(0).at[40:].set(gradients[39])
-    found, expected = (
-        np.linalg.norm(f(gradients), axis=(1, 2)) for f in (whitened, plain)
-    )
+    found, expected = whitened(gradients), plain(gradients)
     assert not found[:3].any()
-    np.testing.assert_allclose(found, expected, rtol=0.02)
+    norms = (np.linalg.norm(x, axis=(1, 2)) for x in (found, expected))
+    np.testing.assert_allclose(*norms, rtol=0.02)
+    # A steady gradient of rank one has nothing to even out.
+    assert_close(found[120:], expected[120:], 1e-2)
 
 
 def test_it_sets_in_slowly():
@@ -100,6 +101,7 @@ def test_a_nan_is_passed_on():
         ((4, 16, 64), (1, 1, 64, 15), (4, 16, 1, 15)),  # Attention's output.
         ((3, 3, 32, 64), (1, 1, 1, 64, 15), (3, 3, 32, 1, 15)),  # A convolution.
         ((6, 64, 256), (6, 1, 256, 15), (6, 64, 1, 15)),  # Stacked layers.
+        ((6, 64, 4, 16), (6, 64, 1, 1, 15), (6, 1, 4, 16, 15)),  # Stacked queries.
     ],
 )
 def test_the_shape_decides_the_matrix(shape, left, right):

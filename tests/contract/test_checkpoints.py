@@ -14,7 +14,7 @@ import orbax.checkpoint as ocp
 import pytest
 from configurations import CONFIGURATIONS, warmed_up
 from flax import serialization
-from released_runs import RUNS, descend, start
+from released_runs import RUNS, RUNS_BY_FORMAT, descend, start
 from support import assert_close, random_gradients, random_tree, run, stack
 
 from adanorm_optax import auto_adagrad_norm, round_stochastically, step_size
@@ -113,10 +113,11 @@ def test_a_state_of_format_2_opens():
 
 
 @functools.cache
-def released_run(name):
-    run, params = RUNS[name], start(RUNS[name].dtype)
+def released_run(version, name):
+    run = RUNS_BY_FORMAT[version][name]
+    params = start(run.dtype)
     state = jax.eval_shape(run.optimizer.init, params)
-    data = (SAVED / f"format-2/{name}.msgpack").read_bytes()
+    data = (SAVED / f"format-{version}/{name}.msgpack").read_bytes()
     like = {"params": params, "state": state, "sizes": None, "updates": params}
     saved = serialization.from_bytes(like, data)
     chex.assert_trees_all_equal_shapes_and_dtypes(saved["state"], state)
@@ -125,29 +126,55 @@ def released_run(name):
     return saved
 
 
+@pytest.mark.parametrize("version", RUNS_BY_FORMAT)
 @pytest.mark.parametrize("kind", ["pickle", "orbax"])
-def test_a_released_run_opens_from_every_format(kind):
-    expected = {name: released_run(name)["state"] for name in RUNS}
+def test_a_released_run_opens_from_every_format(kind, version):
+    expected = {n: released_run(version, n)["state"] for n in RUNS_BY_FORMAT[version]}
+    directory = SAVED / f"format-{version}"
     if kind == "pickle":
-        states = pickle.loads((SAVED / "format-2/all.pickle").read_bytes())
+        states = pickle.loads((directory / "all.pickle").read_bytes())
     else:
         with ocp.StandardCheckpointer() as checkpointer:
             target = jax.tree.map(jnp.zeros_like, expected)
-            states = checkpointer.restore(SAVED / "format-2/all.orbax", target)
+            states = checkpointer.restore(directory / "all.orbax", target)
     chex.assert_trees_all_equal(jax.device_get(states), expected, strict=True)
 
 
-QUICK_RUNS = ["auto-early", "whiten-extras"]
+def each_run(names, quick):
+    return pytest.mark.parametrize(
+        "name",
+        [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in names],
+    )
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=() if n in QUICK_RUNS else pytest.mark.slow) for n in RUNS],
-)
-def test_a_released_run_carries_on(name):
-    run, saved = RUNS[name], released_run(name)
+@each_run(RUNS_BY_FORMAT[3], quick=["auto-extras", "auto-at-rest"])
+def test_a_run_saved_in_format_3_carries_on(name):
+    run, saved = RUNS_BY_FORMAT[3][name], released_run(3, name)
     _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
-    sizes, expected = (jax.tree.leaves(x)[0] for x in (sizes, saved["sizes"]))
+    first = jax.tree.map(lambda x: x[0], updates)
+    if run.dtype == "float32":
+        assert_close(first, saved["updates"], 1e-4)
+    else:  # The same draws round nearly every weight to the same neighbour.
+        assert np.mean(first["wide"] == saved["updates"]["wide"]) > 0.99
+    sizes, released = (jax.tree.leaves(x)[0] for x in (sizes, saved["sizes"]))
+    if name == "auto-at-rest":  # A damping below the floor rises by 1% a step.
+        released = released[0] * 1.01 ** np.arange(20)
+    # That release let the damping recover on a stair, by 0.2% a step here.
+    np.testing.assert_allclose(sizes, released, 0.1 if name == "auto-stairs" else 1e-2)
+
+
+def test_the_papers_optimizer_carries_on_exactly():
+    run, saved = RUNS["leaf-schedules"], released_run(2, "leaf-schedules")
+    _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
+    assert_close(jax.tree.leaves(sizes), jax.tree.leaves(saved["sizes"]), 1e-6)
+    assert_close(jax.tree.map(lambda x: x[0], updates), saved["updates"], 1e-6)
+
+
+@each_run(sorted(RUNS.keys() - {"leaf-schedules"}), ["auto-early", "whiten-extras"])
+def test_a_run_saved_in_format_2_carries_on(name):
+    run, saved = RUNS[name], released_run(2, name)
+    _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
+    expected = saved["sizes"]
     np.testing.assert_allclose(sizes[0], expected[0], rtol=1e-4)
     if run.steps > 100:  # Before that, each rule's step is still finding its size.
         np.testing.assert_allclose(sizes, expected, rtol=0.25)
@@ -184,7 +211,7 @@ def test_a_run_saved_in_format_1_carries_on(passes_params):
 
 
 def test_an_array_without_a_gradient_is_upgraded_with_the_others():
-    saved, optimizer = released_run("auto"), RUNS["auto"].optimizer
+    saved, optimizer = released_run(2, "auto"), RUNS["auto"].optimizer
     gradients = {**saved["params"], "wide": None}
     _, state = jax.jit(optimizer.update)(gradients, saved["state"], saved["params"])
     before, after = saved["state"].leaves[-1], state.leaves[-1]
@@ -204,5 +231,21 @@ def test_a_state_that_was_cast_to_16_bits_is_refused(optimizer):
         )
         return optimizer.update(params, narrow, params)
 
-    with pytest.raises(ValueError, match=r"`state.*is bfloat16.*cast_like"):
+    with pytest.raises(ValueError, match=r"`state.*is bfloat16.*start afresh"):
         jax.eval_shape(update, state)
+
+
+@pytest.mark.usefixtures("unoptimized")
+def test_no_pick_is_read_beyond_the_end_of_its_row():
+    """A cast to bfloat16 and back rounds the pick 599 up to 600."""
+    optimizer, shapes = auto_adagrad_norm(), {"kernel": (700, 600)}
+    gradients = random_gradients(2, shapes=shapes)
+    params, state = run(optimizer, random_tree(0, shapes=shapes), gradients[:1])
+
+    def resumed_with(pick):
+        (leaf,) = state.leaves
+        leaves = (leaf._replace(picks=jnp.full_like(leaf.picks, pick)),)
+        return run(optimizer, params, gradients[1:], state._replace(leaves=leaves))
+
+    for pick in (600, 2**31):
+        chex.assert_trees_all_equal(resumed_with(pick), resumed_with(599))

@@ -1,14 +1,19 @@
 """Every configuration under JAX's transformations and modes."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
 import jax.test_util
+import numpy as np
 import optax
 import pytest
+from flax import nnx
 from support import (
     assert_close,
     assert_moved_alike,
+    first_step,
     make_step,
     random_gradients,
     random_tree,
@@ -142,3 +147,81 @@ def test_mixed_dtypes_under_strict_promotion(optimizer):
         updates, new_state = jax.jit(optimizer.update)(params, state, params)
     assert types((updates, new_state)) == types((params, state))
     assert_close(updates["float32"], updates["complex64"].real)
+
+
+@pytest.mark.vital
+def test_init_allocates_nothing_of_the_weights_size(factory):
+    """No machine could hold this leaf, which has 2⁴⁰ values."""
+    if factory.keywords.get("granularity") == "coordinate":
+        factory = functools.partial(factory, granularity="row")
+    if "momentum" in factory.keywords:
+        factory = functools.partial(factory, momentum=None)
+    state = factory().init(jax.ShapeDtypeStruct((2**20, 2**20), jnp.bfloat16))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 40 * 2**20
+
+
+@pytest.mark.skipif(not hasattr(nnx, "var_defaults"), reason="This Flax has no refs")
+def test_nnx_variables_that_are_references(optimizer):
+    def trained_kernel():
+        model = nnx.Linear(4, 8, rngs=nnx.Rngs(0))
+        trainer = nnx.Optimizer(model, optimizer, wrt=nnx.Param)
+        start = model.kernel[...]
+        for _ in range(2):
+            trainer.update(model, gradients)
+        return model.kernel[...] - start
+
+    plain = nnx.state(nnx.Linear(4, 8, rngs=nnx.Rngs(1)), nnx.Param)
+    gradients = jax.tree.map(jnp.cos, plain)
+    expected = trained_kernel()
+    with nnx.var_defaults(ref=True):
+        assert_close(trained_kernel(), expected)
+    assert expected.all()
+
+
+@pytest.mark.parametrize("scale", [1e-13, 1e13])
+@pytest.mark.vital
+def test_derivatives_are_finite_where_a_row_is_tiny_or_huge(optimizer, scale):
+    gradients = jnp.stack([g["kernel"].at[:, 2].multiply(scale) for g in GRADIENTS])
+    derivative = derivative_of_run(optimizer)(gradients)
+    assert jnp.isfinite(derivative).all()
+    assert derivative.any()
+
+
+@functools.cache
+def derivative_of_run(optimizer):
+    def total(gradients):
+        step, params = make_step(optimizer), PARAMS["kernel"]
+        start = params, optimizer.init(params)
+        (end, _), _ = jax.lax.scan(lambda c, g: (step(*c, g), None), start, gradients)
+        return jnp.sum(end**2)
+
+    return jax.jit(jax.grad(total))
+
+
+def test_a_symbolic_shape_is_exported_or_refused_with_a_reason(factory, optimizer):
+    def first_update(gradient):
+        return first_step(optimizer, gradient)[0]
+
+    leaf = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 8"), jnp.float32)
+    export = functools.partial(jax.export.export(jax.jit(first_update)), leaf)
+    if "auto" in factory.func.__name__:
+        with pytest.raises(ValueError, match=r"symbolic shape.*fixed shapes"):
+            export()
+    else:
+        gradient = random_tree(0, shapes={"w": (11, 8)})["w"]
+        assert_close(export().call(gradient), first_update(gradient))
+
+
+@pytest.mark.skipif(
+    jax.__version_info__ < (0, 12), reason="It narrows explicit doubles"
+)
+def test_an_overflow_is_loud_in_doubles_without_the_x64_flag(optimizer):
+    before = jax.config.jax_explicit_x64_dtypes
+    jax.config.update("jax_explicit_x64_dtypes", "allow")
+    try:
+        gradient = jnp.asarray(np.full((3, 2), 1e180), jnp.float64)
+        update, _ = jax.jit(lambda g: first_step(optimizer, g))(gradient)
+        assert update.dtype == np.float64
+        assert np.isnan(update).all()
+    finally:
+        jax.config.update("jax_explicit_x64_dtypes", before)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import orbax.checkpoint as ocp
 import pytest
+from configurations import CONFIGURATIONS
 from flax import linen, nnx
 from jax import P
 from jax.sharding import AxisType
@@ -24,6 +25,8 @@ from support import (
 )
 
 from benchmarks.collectives import OPTIMIZERS, count
+
+pytestmark = pytest.mark.devices(4)
 
 # A shard of a matrix holds more values than all its row and column sums.
 SHAPES = {"bias": (8,), "kernel": (32, 64), "scale": (), "stack": (2, 32, 32)}
@@ -130,6 +133,27 @@ def test_a_mesh_that_only_jit_knows_gathers_nothing(optimizer):
     step = make_step(optimizer)
     traffic = collectives(step, params, state, params, in_shardings=places)
     assert {name for name, _ in traffic} <= {"all-reduce"}
+
+
+def on_two_meshes(tree, kind):
+    line = jax.make_mesh((4,), ("z",), axis_types=(kind,))
+    return {
+        "bias": shard(tree["bias"], line, P("z")),
+        "kernel": shard(tree["kernel"], make_mesh(kind), P("x", "y")),
+    }
+
+
+def test_leaves_on_two_automatic_meshes(optimizer):
+    trees = [on_two_meshes(tree, AxisType.Auto) for tree in (PARAMS, *GRADIENTS[:2])]
+    start, *gradients = jax.device_get(trees)
+    actual, _ = run(optimizer, trees[0], trees[1:])
+    assert_moved_alike(start, actual, run(optimizer, start, gradients)[0])
+
+
+@pytest.mark.parametrize("name", ["global", "auto"])
+def test_leaves_on_two_explicit_meshes_are_refused(name):
+    with pytest.raises(ValueError, match=r"different meshes.*`optax.partition`"):
+        CONFIGURATIONS[name]().init(on_two_meshes(PARAMS, AxisType.Explicit))
 
 
 def test_nnx_metadata(optimizer, mesh):

@@ -1,6 +1,5 @@
 """The CPU's blocked sums of 16-bit squares, against float64."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,13 +8,11 @@ from adanorm_optax._core.rows import axes_within_row, reduced_shape
 from adanorm_optax._core.squares import sum_of_squares
 
 
-@pytest.mark.parametrize("devices", [1, 4])
+@pytest.mark.devices(1, 4)
 @pytest.mark.parametrize(
     "shape", [(301, 5, 13), (5, 13, 301), (3, 3, 70, 67), (7, 1, 300, 9)]
 )
-def test_row_column_and_whole_sums_of_a_kernel(shape, devices, monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: devices)
-    sum_of_squares.clear_cache()  # A trace depends on the number of devices.
+def test_row_column_and_whole_sums_of_a_kernel(shape):
     rng = np.random.default_rng(0)
     x = jnp.asarray(rng.normal(size=shape), jnp.float16)
     row_axes = axes_within_row(shape)

@@ -10,9 +10,13 @@ def code_of(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", list(filter(code_of, PAGES)), ids=lambda page: page.name
-)
+def with_its_devices(page):
+    devices = 4 if page.name == "sharding.md" else 1
+    return pytest.param(page, id=page.name, marks=pytest.mark.devices(devices))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("page", list(map(with_its_devices, filter(code_of, PAGES))))
 def test_code_runs(page):
     namespace = {"__name__": "__main__"}
     for block in code_of(page):
