@@ -6,6 +6,7 @@ automatic mesh. Nothing is run.
 
 import collections
 import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,8 +22,21 @@ OPTIMIZERS = {
     "whiten": auto_adagrad_norm(whiten=True),
 }
 COLLECTIVE = re.compile(
-    r" (all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\("
+    r"= (.*?) (all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)"
+    r"(?:-start)?\("
 )
+
+
+def collectives(
+    function: Callable, *arguments: Any, **options: Any
+) -> list[tuple[str, list[tuple[int, ...]]]]:
+    """Each collective of the compiled program, with the shapes that it carries."""
+    text = jax.jit(function, **options).lower(*arguments).compile().as_text()
+    return [
+        (name, [tuple(map(int, re.findall(r"\d+", s))) for s in shapes])
+        for result, name in COLLECTIVE.findall(text)
+        for shapes in [re.findall(r"\[(.*?)\]", result)]
+    ]
 
 
 def count(optimizer: Any, layers: int, replicated: bool = False) -> collections.Counter:
@@ -45,8 +59,8 @@ def count(optimizer: Any, layers: int, replicated: bool = False) -> collections.
     if replicated:
         places = jax.tree.map(lambda x: split if x.shape == (32, 32) else whole, state)
         state = jax.device_put(state, places)
-    program = jax.jit(step, out_shardings=(split, places)).lower(params, state, batch)
-    return collections.Counter(COLLECTIVE.findall(program.compile().as_text()))
+    found = collectives(step, params, state, batch, out_shardings=(split, places))
+    return collections.Counter(name for name, _ in found)
 
 
 def main() -> None:

@@ -1,6 +1,4 @@
-"""Meshes of simulated devices, and what crosses them."""
-
-import re
+"""Meshes of simulated devices."""
 
 import jax
 from jax import P
@@ -21,10 +19,6 @@ LAYOUTS = {
         "stack": P(None, None, "x"),
     },
 }
-COLLECTIVE = re.compile(
-    r"= (.*?) (all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)"
-    r"(?:-start)?\("
-)
 
 
 def make_mesh(kind=AxisType.Auto, shape=(2, 2)):
@@ -45,13 +39,3 @@ def mapped(function, in_specs, out_specs, **options):
             **options,
         )
     )
-
-
-def collectives(function, *arguments, **options):
-    """Each collective of the compiled program, with the shapes that it carries."""
-    text = jax.jit(function, **options).lower(*arguments).compile().as_text()
-    return [
-        (name, [tuple(map(int, re.findall(r"\d+", s))) for s in shapes])
-        for result, name in COLLECTIVE.findall(text)
-        for shapes in [re.findall(r"\[(.*?)\]", result)]
-    ]

@@ -7,10 +7,11 @@ import pytest
 from flax import nnx, serialization
 from jax import P
 from jax.sharding import AxisType
-from meshes import collectives, make_mesh, mapped, shard
+from meshes import make_mesh, mapped, shard
 from support import make_step, run
 
 from adanorm_optax import round_stochastically
+from benchmarks.collectives import collectives
 
 each_dtype = pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 COUNT = 2**16

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from flax.traverse_util import unflatten_dict
 
@@ -12,8 +11,6 @@ from benchmarks.pretrained import hub
 
 MODEL = "distilbert/distilgpt2"
 HEADS, LAYERS = 12, 6
-# The loss of Hugging Face's Transformers on this sentence.
-SENTENCE, KNOWN_LOSS = "The capital of France is Paris, on the river Seine.", 4.0848
 
 
 def pretrained() -> dict[str, Any]:
@@ -68,9 +65,7 @@ def loss(weights: Any, batch: Any) -> jax.Array:
 
 
 def check() -> None:
-    tokens = np.array([tokenize(SENTENCE)])
-    found = jax.jit(loss)(pretrained(), (tokens[:, :-1], tokens[:, 1:]))
-    hub.check(MODEL, found, KNOWN_LOSS, 2e-3)
+    hub.check_language_model(MODEL, loss, pretrained(), known_loss=4.0848)
 
 
 def new_adapters(weights: Any, key: jax.Array, rank: int = 8) -> Any:

@@ -1,12 +1,15 @@
 """Files from Hugging Face, which are cached after the first download."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from huggingface_hub import hf_hub_download
 from safetensors import safe_open
 from tokenizers import Tokenizer
+
+SENTENCE = "The capital of France is Paris, on the river Seine."
 
 
 def arrays(model: str) -> Iterator[tuple[list[str], np.ndarray]]:
@@ -28,3 +31,12 @@ def check(model: str, found: Any, known: Any, tolerance: float) -> None:
     """Stops a benchmark of a model that was built wrongly."""
     if not np.allclose(found, known, rtol=0, atol=tolerance):
         raise RuntimeError(f"{model} gives {found}, where it is known to give {known}.")
+
+
+def check_language_model(
+    model: str, loss: Callable, weights: Any, known_loss: float
+) -> None:
+    """`known_loss` is what Hugging Face's Transformers gives on `SENTENCE`."""
+    tokens = np.array([tokenizer(model).encode(SENTENCE).ids])
+    found = jax.jit(loss)(weights, (tokens[:, :-1], tokens[:, 1:]))
+    check(model, found, known_loss, 2e-3)

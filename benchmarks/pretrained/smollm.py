@@ -12,8 +12,6 @@ from benchmarks.pretrained import hub
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 HEAD_WIDTH, ROTARY_BASE = 64, 1e5
-# The loss of Hugging Face's Transformers on this sentence, in float32.
-SENTENCE, KNOWN_LOSS = "The capital of France is Paris, on the river Seine.", 2.4546
 
 
 def pretrained(dtype: str = "float32") -> dict[str, Any]:
@@ -63,6 +61,4 @@ def loss(weights: Any, batch: Any) -> jax.Array:
 
 
 def check() -> None:
-    tokens = np.array([tokenize(SENTENCE)])
-    found = jax.jit(loss)(pretrained(), (tokens[:, :-1], tokens[:, 1:]))
-    hub.check(MODEL, found, KNOWN_LOSS, 2e-3)
+    hub.check_language_model(MODEL, loss, pretrained(), known_loss=2.4546)

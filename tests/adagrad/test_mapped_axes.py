@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import P
 from jax.sharding import AxisType
-from meshes import LAYOUTS, collectives, make_mesh, mapped, shard
+from meshes import LAYOUTS, make_mesh, mapped, shard
 from support import (
     GRANULARITIES,
     assert_close,
@@ -17,6 +17,7 @@ from support import (
 )
 
 from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
+from benchmarks.collectives import collectives
 
 pytestmark = pytest.mark.devices(4)
 

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import optax
 import pytest
 from jax import P
-from meshes import collectives, mapped
+from meshes import mapped
 from support import assert_close, assert_moved_alike, first_step, make_step, random_tree
 
 from adanorm_optax import auto_adagrad_norm
+from benchmarks.collectives import collectives
 
 AXES = ("x", "y")
 SHAPES = {"bias": (8,), "gain": (4,), "kernel": (64, 8), "whole": (6, 3)}

@@ -12,7 +12,7 @@ from configurations import CONFIGURATIONS
 from flax import linen, nnx
 from jax import P
 from jax.sharding import AxisType
-from meshes import LAYOUTS, collectives, make_mesh, shard
+from meshes import LAYOUTS, make_mesh, shard
 from support import (
     assert_close,
     assert_moved_alike,
@@ -24,7 +24,7 @@ from support import (
     types,
 )
 
-from benchmarks.collectives import OPTIMIZERS, count
+from benchmarks.collectives import OPTIMIZERS, collectives, count
 
 pytestmark = pytest.mark.devices(4)
 
@@ -233,3 +233,15 @@ def test_collectives_do_not_grow_with_the_layers(replicated):
     adamw = count(OPTIMIZERS["AdamW"], 4, replicated)
     assert few["all-reduce"] == many["all-reduce"] <= adamw["all-reduce"] + 4
     assert (many - adamw).keys() == {"all-reduce"}
+
+
+@pytest.mark.usefixtures("unoptimized")
+@pytest.mark.slow
+def test_large_bfloat16_matrices_are_whitened_as_on_one_device(mesh):
+    shapes, specs = {"kernel": (256, 128)}, {"kernel": P("x", "y")}
+    trees = random_gradients(4, jnp.bfloat16, shapes)
+    params, *gradients = (shard(tree, mesh, specs) for tree in trees)
+    optimizer = CONFIGURATIONS["whiten"]()
+    _, expected = run(optimizer, trees[0], trees[1:])
+    _, actual = run(optimizer, params, gradients)
+    assert_close(actual.leaves[0].sketch, expected.leaves[0].sketch, 1e-3)
