@@ -61,8 +61,21 @@ def transformer(layers: int = 6, width: int = 512, words: int = 12288) -> Shapes
     return [(words, width), *(attention + mlp) * layers, (width,)]
 
 
+def resnet() -> Shapes:
+    """Bottleneck blocks in four stages, with a scale and a bias for each kernel."""
+    kernels, inputs = [(7, 7, 3, 64)], 64
+    for width, blocks in (64, 3), (128, 4), (256, 6), (512, 1):
+        kernels.append((1, 1, inputs, 4 * width))  # The shortcut.
+        for _ in range(blocks):
+            kernels += [(1, 1, inputs, width), (3, 3, width, width)]
+            kernels.append((1, 1, width, inputs := 4 * width))
+    normalised = [shape for k in kernels for shape in (k, k[-1:], k[-1:])]
+    return [*normalised, (inputs, 1000), (1000,)]
+
+
 TREES: dict[str, Shapes] = {
     "large": transformer(),
+    "resnet": resnet(),
     "mlp": [(784, 128), (128,), (128, 10), (10,)],
     "many": [(8, 16)] * 1000,
     "varied": [(8 + n % 20, 16 + n // 20) for n in range(200)],
@@ -87,6 +100,7 @@ CASES = [
     ("kernels", "float16", ["sgd", "row", "auto"]),
     ("ragged", "bfloat16", ["sgd", "auto"]),
     ("ragged", "float16", ["sgd", "auto"]),
+    ("resnet", "float32", COMPILED),
     ("mlp", "float32", WIDE),
     ("many", "float32", COMPILED + STATES),
     ("varied", "float32", COMPILED),
