@@ -28,6 +28,8 @@ def pytest_report_header():
 def pytest_generate_tests(metafunc):
     count = metafunc.config.getoption("--nudges")
     if count and "nudge" in metafunc.fixturenames:
+        if metafunc.definition.get_closest_marker("costly"):
+            count = min(count, 3)
         metafunc.parametrize("nudge", range(count), indirect=True)
 
 

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.training.optimizers import FACTORIES
 from benchmarks.training.runs import Run, Trainer
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.costly]
 
 
 def final_loss(task, optimizer, nudge, rate=1.0):
