@@ -10,10 +10,10 @@ from jax import lax
 
 from adanorm_optax._core import checks
 from adanorm_optax._core.precision import is_inexact
-from adanorm_optax._core.rows import positions
+from adanorm_optax._positions import GOLDEN_STRIDE, positions
 
-# 2³² over the golden ratio, and the multipliers of Appleby's MurmurHash3.
-_SCATTER, _FIRST, _SECOND = map(np.uint32, [0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35])
+# The multipliers of Appleby's MurmurHash3.
+_FIRST, _SECOND = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
 # A raw key shows its generator by its shape alone.
 _GENERATORS = {(2,): "threefry2x32", (4,): "rbg"}
 
@@ -71,7 +71,7 @@ def round_stochastically(
         structure: Any
         leaves, structure = jax.tree.flatten(updates, is_leaf=checks.is_none)
         numbers = jnp.arange(len(leaves), dtype=jnp.uint32)
-        salts = _hash(_hash(seed + draws * _SCATTER) + numbers * _SCATTER)
+        salts = _hash(_hash(seed + draws * GOLDEN_STRIDE) + numbers * GOLDEN_STRIDE)
         rounded = [
             _round(u, p, salts[index]) if is_inexact(u) and _is_narrow(p) else u
             for index, (u, p) in enumerate(
@@ -100,7 +100,7 @@ def _round(update: jax.Array, param: jax.Array, salt: jax.Array) -> jax.Array:
     bits = lax.bitcast_convert_type(exact + offset, jnp.uint32)
     # The salt makes each draw uniform, so one round to part the positions will do.
     places = positions(param.shape, range(param.ndim))
-    bits += _stir(places * _SCATTER + salt) >> (32 - dropped)
+    bits += _stir(places * GOLDEN_STRIDE + salt) >> (32 - dropped)
     chosen = lax.bitcast_convert_type(bits >> dropped << dropped, jnp.float32) - offset
 
     is_safe = jnp.abs(exact) <= float(kind.max)  # False for NaN.

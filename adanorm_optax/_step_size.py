@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
-from adanorm_optax._auto.formats import AutoAdaGradNormState
-from adanorm_optax._core import checks, links
+from adanorm_optax._auto.state import AutoAdaGradNormState
+from adanorm_optax._core import checks
 from adanorm_optax._core.precision import (
     inverse_root,
 )
@@ -43,7 +43,7 @@ def step_size(
     if callable(learning_rate):
         (count,) = jax.tree.leaves(_find_counter(opt_state, path, state).count)
         # Under `pmap` or `vmap` there is a count for each device or model.
-        schedule = links.checked_rate("learning_rate", learning_rate)
+        schedule = checks.checked_rate("learning_rate", learning_rate)
         for _ in range(jnp.ndim(count)):
             schedule = jax.vmap(schedule)
         rate = schedule(jnp.maximum(count - 1, 0))

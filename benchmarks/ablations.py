@@ -16,9 +16,8 @@ class Ablation(NamedTuple):
     module: str
     old: str
     new: str
-    trial: (
-        str  # A test in tests/auto, or "task: optimizer", or "task: optimizer: bare".
-    )
+    # A test in tests/auto, or "task: optimizer", with ": bare" for no schedule.
+    trial: str
 
     def sources(self) -> dict:
         path = variants.PACKAGE / "_auto" / f"{self.module}.py"
@@ -28,91 +27,101 @@ class Ablation(NamedTuple):
         return {path: text.replace(self.old, self.new)}
 
 
-scaling, whitening, momentum, path, rule = (
+scaling, whitening, momentum, magnitudes, trajectory, rule = (
     functools.partial(Ablation, module)
-    for module in ("scaling", "whitening", "momentum", "path", "step_rule")
+    for module in (
+        "scaling",
+        "whitening",
+        "momentum",
+        "magnitudes",
+        "trajectory",
+        "step_rule",
+    )
 )
 AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_ends_near_adamw"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
-DAMPING = "test_damping.py::test_"
+# The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": scaling(
-        "columns = blend(past, squares, share)", "pass", "co2: auto"
+        "divisors = blend(moments, squares, share)", "pass", "co2: auto"
     ),
     "limit on a column": scaling(
         "RMS = 1.2", "RMS = 1e9", AUTO + "a_spike_moves_no_further_than_the_limit"
     ),
-    "limit on the moments": scaling(
-        "GRADIENT = 4.0",
-        "GRADIENT = 1e9",
-        AUTO + "steps_are_back_to_size_soon_after_a_spike",
+    "limit on a spike": scaling(
+        "SPIKE = 4.0", "SPIKE = 1e9", AUTO + "steps_are_back_to_size_soon_after_a_spike"
     ),
-    "coherent moments": rule(
-        "FAST_SHARE, self.coherence",
-        "FAST_SHARE, 0",
+    "shorter moments with coherence": rule(
+        "COHERENT_MOMENT_SHARE, rule.coherence",
+        "COHERENT_MOMENT_SHARE, 0",
         RULE + "a_few_numbers_that_start_near_zero",
     ),
     "persistence": whitening(
-        "path.persistence, 0)",
-        "0, 0)",
+        "maximum(persistence, 0)",
+        "maximum(0, 0)",
         REST + "a_later_link_may_hold_weights_back[nonnegative-True]",
     ),
-    "weights at 0": path(" + ratio(zeros, count)", "", LOOP + "[pruned-whiten]"),
-    "gain": whitening("(kept + _TINY))", "(energy + _TINY))", "co2: whiten"),
-    "small momentum": momentum("= 0.8, 2048", "= 0.0, 2048", "co2: auto"),
-    "bypass": momentum("= 0.6, 4", "= 0.0, 4", "transformer: auto, momentum"),
-    "own sizes": rule(
-        "return jnp.maximum(own, jnp.clip(mean_own, LEAST_SIZE * usual, usual))",
-        "return usual + 0 * own",
+    "persistence of weights at 0": trajectory(
+        " + ratio(census.at_zero, census.active)", "", LOOP + "[pruned-whiten]"
+    ),
+    "gain": whitening("(kept + _TINY))", "(seen.energy + _TINY))", "co2: whiten"),
+    "momentum of small arrays": momentum(
+        "MOMENTUM = 0.8", "MOMENTUM = 0.0", "co2: auto"
+    ),
+    "bypass": momentum("BYPASS = 0.6", "BYPASS = 0.0", "transformer: auto, momentum"),
+    "measured magnitude": magnitudes(
+        "jnp.maximum(measured, least)",
+        "standard + 0 * measured",
         RULE + "a_far_target[defaults]",
     ),
-    "mean size": rule("LEAST_SIZE * usual, usual", "usual, usual", "mlp: auto"),
-    "ceiling": path(
-        "jnp.minimum(own, jnp.maximum(first, count * ceiling))",
-        "own",
+    "magnitudes below the standard": magnitudes(
+        "MAGNITUDE = 0.25", "MAGNITUDE = 1.0", "mlp: auto"
+    ),
+    "ceiling": trajectory(
+        "jnp.minimum(now, jnp.maximum(first, ceiling))",
+        "now",
         "test_loops.py::test_a_rate_that_is_too_high_still_trains",
     ),
-    "growth": rule(
-        "growth=jnp.maximum(self.distance, 1)",
-        "growth=1",
+    "growth of the ceiling": rule(
+        "ceiling_growth=jnp.maximum(rule.distance, 1)",
+        "ceiling_growth=1",
         RULE + "a_far_target[defaults]",
     ),
-    "short first steps": rule("1.6e-4, 3.0", "1.6e-4, 1e3", "encoder: auto"),
-    "decay with time": rule(
-        "step / jnp.sqrt(1 + SLOW_SHARE * count)", "step", "long: auto"
+    "limit of three distances": rule(
+        "DISTANCES = 3.0", "DISTANCES = 1e3", "encoder: auto"
     ),
-    "damping at a held rate": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
-    "stairs": rule(
+    "decay with the count": rule("UPDATES = 1000", "UPDATES = 1e30", "long: auto"),
+    "damping": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
+    "damping on stairs": rule(
         "jnp.where(has_fallen, rate,",
         "jnp.where(False, rate,",
-        DAMPING + "a_lower_rate_gives_shorter_steps_and_less_error",
+        "test_damping.py::test_a_lower_rate_gives_shorter_steps_and_less_error",
     ),
     "slow rise of a saved damping": rule(
         "RISE = 0.01",
         "RISE = 1e9",
-        "../contract/test_checkpoints.py::test_a_run_saved_in_format_3_carries_on",
+        "../contract/test_checkpoints.py::"
+        "test_a_run_saved_in_format_3_carries_on[auto-at-rest]",
     ),
     "trust": rule("trust * ratio", "ratio", LOOP + "[momentum before-defaults]"),
     "straightness": rule(
-        ", total.straightness())", ", 0)", RULE + "a_far_target[defaults]"
+        ", _straightness(total))", ", 0)", RULE + "a_far_target[defaults]"
     ),
-    "weights of the sums": rule(
-        "(1 - SLOW_SHARE) * shrinkage", "(1 - SLOW_SHARE)", "co2: whiten"
+    "fading as the step rises": rule(
+        " * jnp.minimum(last_over_next, 1) ** 2", "", "co2: whiten"
     ),
-    "rounding allowance": path(
+    "credit for rounded moves": trajectory(
         "jnp.where(is_credited, move, 0)",
         "0",
         REST + "weights_that_ignore_the_first_steps_still_move",
     ),
-    "moving picks": path(
-        "~is_active & (moments > 0)",
+    "moving picks": trajectory(
+        "~is_active & (sample.row_moments > 0)",
         "False",
         AUTO + "finds_the_one_entry_of_a_matrix_that_matters",
     ),
-    "caution without params": rule(
-        "if not sees_weights:",
-        "if False:",
-        LOOP + "[frozen layer-no params]",
+    "limit on the distance without params": rule(
+        "if not sees_weights:", "if False:", LOOP + "[frozen layer-no params]"
     ),
 }
 

@@ -1,7 +1,7 @@
 """Changes each constant of the optimizers by 1%, and expects a test to fail.
 
-The rank changes by 1. Names with a leading underscore are left out: they
-keep the arithmetic finite, and tune nothing. Run it with `make test-constants`.
+The rank changes by 1. Names with a leading underscore are left out: they keep the
+arithmetic finite, or describe an old format. Run it with `make test-constants`.
 """
 
 import ast
@@ -10,7 +10,11 @@ import sys
 from benchmarks import variants
 
 TESTS = {
-    "_auto": ["tests/auto/test_reference.py", "tests/auto/test_whitening.py"],
+    "_auto": [
+        "tests/auto/test_reference.py",
+        "tests/auto/test_whitening.py",
+        "tests/auto/test_damping.py",
+    ],
     "_adagrad": ["tests/adagrad/test_transform.py"],
 }
 DEFAULTS = "tests/test_defaults.py"

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adanorm_optax._adagrad import norms
 from adanorm_optax._core import checks, mesh
 from adanorm_optax._core.precision import (
     inverse_root,
@@ -21,8 +22,8 @@ from adanorm_optax._core.precision import (
 )
 from adanorm_optax._core.rows import axes_within_row, reduced_shape, reduced_zeros
 from adanorm_optax._core.squares import sum_of_squares
-from adanorm_optax._core.steering import keep_narrow
 from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
+from adanorm_optax._core.xla_hints import keep_narrow
 
 Granularity = Literal["global", "leaf", "row", "coordinate"]
 
@@ -75,9 +76,9 @@ class Groups:
 
     def squared_norms(self) -> Any:
         """Each group's ‖g‖², in the layout and dtypes of the sums."""
-        norms = dict(zip(self._slots, self._gradient_norms(), strict=False))
+        found = dict(zip(self._slots, self._gradient_norms(), strict=False))
         return self._sum_structure.unflatten(
-            norms[slot].astype(total.dtype) if slot in norms else jnp.zeros_like(total)
+            found[slot].astype(total.dtype) if slot in found else jnp.zeros_like(total)
             for slot, total in enumerate(map(jnp.asarray, self._sums))
         )
 
@@ -93,9 +94,9 @@ class Groups:
         if not self._gradients:
             return []
         if self._granularity == "global":
-            return [mesh.squared_norms(self._gradients, self._axes, pool=True)]
+            return [norms.squared_norms(self._gradients, self._axes, pool=True)]
         if self._granularity == "leaf":
-            return mesh.squared_norms_by_leaf(self._gradients, self._axes)
+            return norms.squared_norms_by_leaf(self._gradients, self._axes)
         # The sums say which axis holds the rows: a shard's longest may differ.
         return [
             sum_of_squares(g, _collapsed_axes(g, self._sums[slot]))

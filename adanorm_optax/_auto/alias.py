@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import optax
 
+from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.transform import descend_by_estimate
 from adanorm_optax._core.mesh import AxisName
 from adanorm_optax._core.peaks import warn_of_peak
@@ -68,11 +69,16 @@ def auto_adagrad_norm(
         Learner", 2023. Shazeer and Stern, "Adafactor: Adaptive Learning Rates with
         Sublinear Memory Cost", 2018.
     """
-    optimizer = keep_types(
-        descend_by_estimate(
-            learning_rate, initial_step, momentum, weight_decay, mask, whiten, axis_name
-        )
+    options = Options.checked(
+        learning_rate=learning_rate,
+        initial_step=initial_step,
+        momentum=momentum,
+        weight_decay=weight_decay,
+        mask=mask,
+        whiten=whiten,
+        axis_name=axis_name,
     )
+    optimizer = keep_types(descend_by_estimate(options))
     return warn_of_peak(optimizer, [learning_rate], _rate_warning)
 
 

@@ -29,7 +29,12 @@ class Layout:
             )
         spanned = () if 0 in x.shape else axes_within_row(x.shape)
         row_axes = tuple(a for a in spanned if x.shape[a] > 1)
-        return cls(x.shape, row_axes, mesh.axes_that_split(x, axes))
+        split = mesh.axes_that_split(x, axes)
+        return cls(shape=x.shape, row_axes=row_axes, split=split)
+
+    @property
+    def is_vector(self) -> bool:
+        return not self.row_axes
 
     @property
     def column_axes(self) -> tuple[int, ...]:
@@ -41,16 +46,20 @@ class Layout:
         return math.prod(self.shape[a] for a in self.row_axes)
 
     @property
+    def local_row_count(self) -> int:
+        """In this shard."""
+        return math.prod(self.shape[a] for a in self.column_axes)
+
+    @property
     def row_count(self) -> int:
         """In all shards together, and 1 for an empty array."""
-        own = math.prod(self.shape[a] for a in self.column_axes)
-        return max(own, 1) * math.prod(map(jax.lax.axis_size, self.split))
+        shards = math.prod(map(jax.lax.axis_size, self.split))
+        return max(self.local_row_count, 1) * shards
 
     @property
     def size(self) -> int:
         return 0 if 0 in self.shape else self.row_count * self.row_length
 
     @property
-    def usual_size(self) -> float:
-        """What initialisers give a weight."""
+    def standard_magnitude(self) -> float:
         return self.row_count**-0.5

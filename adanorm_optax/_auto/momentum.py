@@ -1,28 +1,51 @@
 """Step 3: smoothing a direction with its moving average."""
 
+import functools
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 
+from adanorm_optax._auto.arithmetic import blend
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.step_rule import Pace
-from adanorm_optax._core.precision import blend
+from adanorm_optax._auto.records import ArrayState, Shared
+from adanorm_optax._auto.whitening import Direction
 
-# Vectors get momentum even when the model does not, and so do whitened matrices of
-# up to this many values, whose sketch costs about as much.
-SMALL_MOMENTUM, SMALL_MATRIX = 0.8, 2048
-# The share of a noisy direction that skips the average, and how fast that falls.
-NOISY_BYPASS, BYPASS_POWER = 0.6, 4
+SMALL_MOMENTUM = 0.8  # The least momentum of a small array, for which it costs little.
+SMALL_MATRIX = (
+    2048  # Up to this size, a matrix's momentum costs about what its sketch does.
+)
+NOISY_BYPASS = 0.6  # The share of a noisy direction that skips the average.
+BYPASS_POWER = 4  # How fast that share falls as the coherence rises.
 
 
 def is_small(layout: Layout, whiten: bool) -> bool:
-    return not layout.row_axes or (whiten and layout.size <= SMALL_MATRIX)
+    """Whether the array gets momentum even when the model does not."""
+    return layout.is_vector or (whiten and layout.size <= SMALL_MATRIX)
 
 
 def smooth(
-    direction: jax.Array, average: jax.Array, pace: Pace, small: bool
-) -> tuple[jax.Array, jax.Array]:
-    """The smoothed direction, and the new average."""
-    decay = jnp.maximum(pace.momentum, SMALL_MOMENTUM) if small else pace.momentum
-    average = blend(average, direction, 1 - decay)
-    bypass = NOISY_BYPASS * (1 - pace.coherence) ** BYPASS_POWER
-    return blend(average, direction, bypass), average
+    directions: Sequence[Direction], arrays: Sequence[ArrayState], shared: Shared
+) -> tuple[list[jax.Array], list[ArrayState]]:
+    """The smoothed directions, and the states with their new averages."""
+    smoothed, new_arrays = [], []
+    for direction, array in zip(directions, arrays, strict=True):
+        small = is_small(array.layout, whiten=array.sketch is not None)
+        values, average = _smooth(direction, array.average, shared, small)
+        smoothed.append(values)
+        new_arrays.append(array._replace(average=average))
+    return smoothed, new_arrays
+
+
+@functools.partial(jax.jit, static_argnames="small")
+def _smooth(
+    direction: Direction, average: jax.Array | None, shared: Shared, small: bool
+) -> tuple[jax.Array, jax.Array | None]:
+    values = direction.values()
+    if average is None:
+        return values, None
+    shared = shared.like(average.real)
+    decay = jnp.maximum(shared.momentum, SMALL_MOMENTUM) if small else shared.momentum
+    average = blend(average, values, 1 - decay)
+    bypass = NOISY_BYPASS * (1 - shared.coherence) ** BYPASS_POWER
+    return blend(average, values, bypass), average

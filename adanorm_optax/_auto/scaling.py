@@ -1,28 +1,27 @@
-"""Step 1: normalising a gradient by the recent size of its rows and columns."""
+"""Step 1: normalising a gradient by the recent scale of its rows and columns."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from adanorm_optax._auto import batches
+from adanorm_optax._auto.arithmetic import blend, divide, ratio
+from adanorm_optax._auto.batches import Batch
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._core import steering
-from adanorm_optax._core.precision import (
-    blend,
-    divide,
-    nan_if_infinite,
-    ratio,
-    rsqrt,
-    widen,
-)
-from adanorm_optax._core.squares import sum_of_squares, totals
+from adanorm_optax._auto.records import ArrayState, Shared
+from adanorm_optax._core import xla_hints
+from adanorm_optax._core.precision import nan_if_infinite, rsqrt, widen
+from adanorm_optax._core.squares import sum_of_squares
 
-# A gradient is remembered as no more than this many times the recent ones,
-LARGEST_GRADIENT = 4.0
-# and none of its scaled columns has a root mean square above this.
-LARGEST_RMS = 1.2
+LARGEST_SPIKE = 4.0  # The moments count a gradient as this many recent ones at most.
+LARGEST_RMS = 1.2  # No column of a direction has a root mean square above this.
+
+# Takes the wanted positions from an array that broadcasts to the gradient's shape.
+Reader = Callable[[jax.Array], jax.Array]
 
 
 class Scaled(NamedTuple):
@@ -33,69 +32,123 @@ class Scaled(NamedTuple):
     column_factor: jax.Array
     energy: jax.Array  # Each column's sum of squares, once it is scaled.
 
-    def values(self, read: Callable = jnp.asarray) -> jax.Array:
-        """The product, at those positions that `read` takes from an array."""
-        gradient, rows, columns = map(read, self[:3])
-        return widen(gradient) * rows * columns
+    def values(self, read: Reader = jnp.asarray) -> jax.Array:
+        scaled_rows = widen(read(self.gradient)) * read(self.row_factor)
+        return scaled_rows * read(self.column_factor)
 
 
-class Rows(NamedTuple):
-    gradient: jax.Array
-    squares: jax.Array  # The mean square of each of its rows.
-    past: jax.Array  # Their moving average,
-    moments: jax.Array  # and the same with this gradient in it.
+class _Rows(NamedTuple):
+    squares: jax.Array  # The mean square of each row of this gradient.
+    factor: jax.Array  # What brings each row to about 1.
 
 
-class Sums(NamedTuple):
-    columns: jax.Array  # Of their squares, once the rows are scaled.
-    totals: jax.Array  # Of the rows' squares, and of their past.
+class _Columns(NamedTuple):
+    factor: jax.Array  # What brings each column to about 1, once the rows are scaled.
+    energy: jax.Array  # Each column's sum of squares after that.
+    moments: jax.Array | None  # The new ones.
 
 
-@jax.jit
-def measure_rows(gradient: jax.Array, past: Any, layout: Layout, share: Any) -> Rows:
-    gradient = steering.keep_narrow(gradient)
-    (length,) = steering.unknown(past.dtype, layout.row_length)
-    squares = sum_of_squares(gradient, layout.row_axes) * (1 / length)
-    moments = blend(past, squares, share.astype(past.dtype))
-    # Every value of a row without moments is 0 anyway.
-    return Rows(gradient, squares, past, jnp.where(moments == 0, 1, moments))
+class _Totals(NamedTuple):
+    """The rows' squares, and the two sums that show whether they are a spike."""
 
-
-@jax.jit
-def add_up(rows: Rows, layout: Layout) -> Sums:
-    columns = sum_of_squares(rows.gradient, layout.column_axes, rsqrt(rows.moments))
-    return lax.psum(Sums(columns, totals(rows.squares, rows.past)), layout.split)
+    squares: jax.Array
+    now: jax.Array  # The sum of the squares.
+    past: jax.Array  # The sum of the moments.
 
 
 def normalise(
-    rows: Rows, sums: Sums, past: Any, share: jax.Array, layout: Layout
-) -> tuple[Scaled, jax.Array | None]:
-    """The scaled gradient, and what becomes of the columns' moments, if it has any."""
-    (count,) = steering.unknown(share.dtype, layout.row_count)
-    squares = sums.columns * (1 / count)
-    columns, remembered = jnp.ones_like(squares), None
-    if past is not None:
-        columns = blend(past, squares, share)
-        most = LARGEST_GRADIENT**2 * jnp.maximum(past, 1)
-        remembered = blend(past, jnp.minimum(squares, most), share)
-    columns = jnp.maximum(columns, squares / LARGEST_RMS**2)
-    columns = jnp.where(columns == 0, 1, columns)
+    gradients: Sequence[jax.Array], arrays: Sequence[ArrayState], shared: Shared
+) -> tuple[list[Scaled], list[ArrayState]]:
+    """The scaled gradients, and the states with their new moments."""
+    share, layouts = shared.moment_share, [array.layout for array in arrays]
+    row_moments = [array.row_moments for array in arrays]
+    column_moments = [array.column_moments for array in arrays]
+    gradients = xla_hints.together(list(map(xla_hints.keep_narrow, gradients)))
 
-    factors = rsqrt(nan_if_infinite(rows.moments)), rsqrt(columns)
-    energy = count * divide(squares, columns)
-    return Scaled(rows.gradient, *factors, energy), remembered
+    # The first pass over each gradient, and the second.
+    measure_rows = functools.partial(_measure_rows, share=share)
+    rows = xla_hints.together(list(map(measure_rows, gradients, row_moments, layouts)))
+    column_squares = list(map(_measure_columns, gradients, rows, layouts))
+    totals = list(map(_add_up_rows, rows, row_moments, layouts))
+    column_squares, totals = xla_hints.together((column_squares, totals))
+
+    scale_columns = functools.partial(_scale_columns, share=share)
+    columns = list(map(scale_columns, column_squares, column_moments, layouts))
+    next_row_moments = functools.partial(_next_row_moments, share=share)
+    row_moments, _ = batches.map_joined(next_row_moments, row_moments, totals, layouts)
+    scaled = [
+        Scaled(
+            gradient=gradient,
+            row_factor=row.factor,
+            column_factor=column.factor,
+            energy=column.energy,
+        )
+        for gradient, row, column in zip(gradients, rows, columns, strict=True)
+    ]
+    return scaled, [
+        array._replace(row_moments=moments, column_moments=column.moments)
+        for array, moments, column in zip(arrays, row_moments, columns, strict=True)
+    ]
 
 
-def remember_rows(rows: Any, squares: Any, totals: Any, share: Any) -> jax.Array:
-    """The rows' new moments, in which a spike counts little."""
-    now, past = totals
-    # The past of the second gradient is one gradient, which may be the spike.
-    kept = jnp.where(share >= 1 / 2, _part_below_limit(past, now), 1)
-    return blend(kept * rows, _part_below_limit(now, past) * squares, share)
+@jax.jit
+def _measure_rows(
+    gradient: jax.Array, moments: jax.Array, layout: Layout, share: jax.Array
+) -> _Rows:
+    squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
+    # This gradient counts in full, so that a spike scales itself down.
+    divisors = nan_if_infinite(blend(moments, squares, share.astype(moments.dtype)))
+    return _Rows(squares=squares, factor=rsqrt(_without_zeros(divisors)))
+
+
+@jax.jit
+def _measure_columns(gradient: jax.Array, rows: _Rows, layout: Layout) -> jax.Array:
+    """The mean square of each column, once the rows are scaled."""
+    # If XLA saw that step 4 needs the scaled rows too, it would store them.
+    sums = sum_of_squares(gradient, layout.column_axes, xla_hints.apart(rows.factor))
+    return lax.psum(sums, layout.split) / layout.row_count
+
+
+@jax.jit
+def _add_up_rows(rows: _Rows, moments: jax.Array, layout: Layout) -> _Totals:
+    now, past = lax.psum((rows.squares.sum(), moments.sum()), layout.split)
+    return _Totals(squares=rows.squares, now=now, past=past)
+
+
+@jax.jit
+def _scale_columns(
+    squares: jax.Array, moments: jax.Array | None, layout: Layout, share: jax.Array
+) -> _Columns:
+    divisors, share = jnp.ones_like(squares), share.astype(squares.dtype)
+    if moments is not None:
+        divisors = blend(moments, squares, share)
+        most = LARGEST_SPIKE**2 * jnp.maximum(moments, 1)
+        moments = blend(moments, jnp.minimum(squares, most), share)
+    divisors = _without_zeros(jnp.maximum(divisors, squares / LARGEST_RMS**2))
+    energy = layout.row_count * divide(squares, divisors)
+    return _Columns(factor=rsqrt(divisors), energy=energy, moments=moments)
+
+
+@jax.jit
+def _next_row_moments(
+    moments: jax.Array, totals: _Totals, batch: Batch, share: jax.Array
+) -> tuple[jax.Array, None]:
+    """A spike counts little. The whole array shows it, since a row may be rare."""
+    counted = _part_below_limit(totals.now, totals.past)
+    # In the second update the moments hold one gradient, which may be the spike.
+    kept = jnp.where(share >= 1 / 2, _part_below_limit(totals.past, totals.now), 1)
+    moments = batch.by_row(kept) * moments
+    squares = batch.by_row(counted) * totals.squares
+    return blend(moments, squares, share.astype(moments.dtype)), None
+
+
+def _without_zeros(divisors: jax.Array) -> jax.Array:
+    """Where a divisor is 0, so is every value that it divides."""
+    return jnp.where(divisors == 0, 1, divisors)
 
 
 def _part_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:
-    most = LARGEST_GRADIENT**2 * others
+    most = LARGEST_SPIKE**2 * others
     # A part that underflowed to 0 would stop the array for good.
     part = jnp.maximum(ratio(most, squares), jnp.finfo(most.dtype).smallest_normal)
     return jnp.where((squares > most) & (most > 0), part, 1)

@@ -1,103 +1,113 @@
-"""The transformation behind `auto_adagrad_norm`."""
+"""The transformation behind `auto_adagrad_norm`. `_step` shows the six steps."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import array, formats, path, scaling, step_rule
-from adanorm_optax._auto.layout import Layout
-from adanorm_optax._core import batches, checks, links, mesh, steering
-from adanorm_optax._core.placement import with_automatic_axes
-
-
-def descend_by_estimate(
-    learning_rate: optax.ScalarOrSchedule,
-    initial_step: jax.typing.ArrayLike | None,
-    momentum: jax.typing.ArrayLike | None,
-    weight_decay: optax.ScalarOrSchedule | None,
-    mask: Any,
-    whiten: bool,
-    axis_name: mesh.AxisName,
-) -> optax.GradientTransformation:
-    """Not a chain: the estimate must see the rate and the decay that it moved with."""
-    rate_at = links.as_schedule("learning_rate", learning_rate)
-    initial_step = _checked_initial_step(initial_step)
-    decays_at = links.decay_by_leaf(weight_decay, mask)
-    form = formats.Format(momentum is not None, whiten, mesh.as_axes(axis_name))
-    momentum = 0.0 if momentum is None else momentum
-    momentum = checks.non_negative_scalar("momentum", momentum, below=1)
-    if not isinstance(whiten, bool):
-        raise ValueError(
-            f"`whiten` must be True or False, but is {whiten!r}. The rank follows "
-            "from each array's shape, so pass `whiten=True`."
-        )
-
-    def update(updates: Any, saved: Any, params: Any = None) -> tuple[Any, Any]:
-        form.check(saved, updates)
-        count, weights = saved.count, dict(jax.tree.leaves_with_path(params))
-        decays, gradients = decays_at(count, updates, params), jax.tree.leaves(updates)
-        if not gradients:
-            return updates, saved._replace(count=optax.safe_increment(count))
-        opened = formats.Opened(form, saved, updates, params)
-        rule, states, layouts = opened.rule, opened.states, opened.layouts
-        as_scalar = functools.partial(jnp.asarray, dtype=rule.step.dtype)
-        least_distance: Any = step_rule.FIRST_DISTANCE
-        if initial_step is not None:
-            least_distance = step_rule.distance_for(as_scalar(initial_step))
-        numbers = count, rate_at(count), momentum, least_distance
-        options = tuple(map(as_scalar, numbers))
-        decays = {name: as_scalar(decay) for name, decay in decays.items()}
-        given = [(weights.get(name), decays.get(name)) for name in opened.names]
-        run = with_automatic_axes(_step, gradients, (gradients, rule, states))
-        moves, rule, states = run(gradients, rule, states, layouts, given, options)
-        updates = jax.tree.unflatten(jax.tree.structure(updates), moves)
-        return updates, opened.save(rule, states)
-
-    return optax.GradientTransformation(form.init, update)
-
-
-def _checked_initial_step(initial_step: jax.typing.ArrayLike | None) -> Any:
-    if initial_step is None:
-        return None
-    step = checks.positive_scalar("initial_step", initial_step)
-    if isinstance(step, float) and step > step_rule.LONGEST_STEP:
-        raise ValueError(
-            f"`initial_step` is {step:g}, which is above the longest step, "
-            f"{step_rule.LONGEST_STEP}. It is a share of the weights' magnitude: pass "
-            "0.03 to train from scratch, or raise `learning_rate` for longer steps."
-        )
-    return step
+from adanorm_optax._auto import (
+    magnitudes,
+    momentum,
+    scaling,
+    state,
+    step_rule,
+    trajectory,
+    upgrade,
+    validation,
+    whitening,
+)
+from adanorm_optax._auto.meshes import with_automatic_axes
+from adanorm_optax._auto.options import Options
+from adanorm_optax._auto.records import (
+    ArrayState,
+    Hyperparameters,
+    Shared,
+    Weights,
+    WorkingState,
+)
+from adanorm_optax._auto.state import AutoAdaGradNormState
+from adanorm_optax._core import xla_hints
+from adanorm_optax._core.precision import widen
 
 
 @jax.jit
 def _step(
     gradients: list[jax.Array],
-    rule: step_rule.StepRule,
-    states: list[array.ArrayState],
-    layouts: list[Layout],
-    weights_and_decays: list[tuple[Any, Any]],
-    options: tuple[Any, ...],
-) -> tuple[list[jax.Array], step_rule.StepRule, list[array.ArrayState]]:
-    # What the arrays share is from the last step, so that none waits for another.
-    sizes = step_rule.mean_sizes([state.path.own_size for state in states], layouts)
-    pace = steering.apart(rule.pace(options, *sizes))
-    stage = functools.partial(steering.together, gradients)
-    # 1 to 4. Measure the rows and columns, normalise, whiten, smooth and move.
-    measure = functools.partial(scaling.measure_rows, share=pace.moment_share)
-    moments = [state.path.moments for state in states]
-    rows = stage(map(measure, stage(gradients), moments, layouts))
-    sums = stage(map(scaling.add_up, rows, layouts))
-    weights, decays = zip(*weights_and_decays, strict=True)
-    update = functools.partial(array.update, pace=pace)
-    results = map(update, rows, sums, states, weights, decays, layouts)
-    moves, moved, samples = zip(*results, strict=True)
-    # 5. Follow the path.
-    copies = stage(jax.tree.map(steering.replicated, stage(samples)))
-    paths = [state.path for state in moved]
-    paths, evidence = batches.map_alike(path.follow, paths, copies, pace)
-    states = [s._replace(path=p) for s, p in zip(moved, paths, strict=True)]
-    # 6. Revise the step size.
-    return list(moves), rule.revise(evidence, pace, weights[0] is not None), states
+    weights: list[Weights | None],
+    before: WorkingState,
+    hyperparameters: Hyperparameters,
+) -> tuple[list[jax.Array], WorkingState]:
+    """One update of all arrays. Each list has an entry for each of them."""
+    shared = step_rule.shared_scalars(before, hyperparameters)
+    followed, arrays = trajectory.pick(weights, before.arrays, shared)
+    # 1. Normalise each gradient by its rows, and then by its columns.
+    scaled, arrays = scaling.normalise(gradients, arrays, shared)
+    # 2. Shrink the strongest directions of each matrix that has a sketch.
+    directions, arrays = whitening.whiten(scaled, arrays, shared)
+    # 3. Smooth each direction that has a moving average.
+    smoothed, arrays = momentum.smooth(directions, arrays, shared)
+    # 4. Move.
+    move = functools.partial(_move, shared=shared)
+    moves = list(map(move, smoothed, weights, followed, arrays))
+    # 5. Follow one weight of each row.
+    evidence, arrays = trajectory.follow(directions, followed, arrays, shared)
+    # 6. Revise the relative step.
+    sees_weights = weights[0] is not None
+    rule = step_rule.revise(before.rule, evidence, shared, sees_weights)
+    return moves, before._replace(rule=rule, arrays=arrays)
+
+
+@jax.jit  # Traced once for all arrays of a shape, as in the other steps.
+def _move(
+    direction: jax.Array,
+    weights: Weights | None,
+    followed: jax.Array | None,
+    array: ArrayState,
+    shared: Shared,
+) -> jax.Array:
+    measured = array.trajectory.measured_magnitude
+    shared = shared.like(measured)
+    magnitude = magnitudes.magnitude(
+        measured, array.layout.standard_magnitude, shared.mean_measured_magnitude
+    )
+    step = -shared.learning_rate * shared.relative_step
+    # The followed weights must be read before this move overwrites them.
+    move = xla_hints.after(step * magnitude, followed) * direction
+    if weights is None or weights.decay is None:
+        return move
+    # All arrays decay alike, once a gradient has shown which of them count.
+    is_measured = shared.mean_measured_magnitude > 0
+    step_size = step * jnp.where(is_measured, shared.mean_magnitude, magnitude)
+    return move + step_size * weights.decay.astype(step.dtype) * widen(weights.values)
+
+
+def descend_by_estimate(options: Options) -> optax.GradientTransformation:
+    """Not a chain: the estimate must see the rate that the weights moved by."""
+
+    def update(
+        updates: optax.Updates,
+        saved: AutoAdaGradNormState,
+        params: optax.Params | None = None,
+    ) -> tuple[optax.Updates, AutoAdaGradNormState]:
+        validation.check_made_with(options, saved, updates)
+        weights = options.weights(saved.count, updates, params, saved.step.dtype)
+        gradients, structure = jax.tree.flatten(updates)
+        if not gradients:
+            return updates, saved._replace(count=optax.safe_increment(saved.count))
+        hyperparameters = options.hyperparameters(saved.count, saved.step.dtype)
+        places, sees_weights = state.places(saved, updates, params), params is not None
+        layouts = [
+            validation.checked_layout(gradient, saved, place, options.axes)
+            for gradient, place in zip(gradients, places, strict=True)
+        ]
+
+        working = state.to_working(saved, places, layouts, sees_weights)
+        working = upgrade.before_step(working, saved, options.whiten)
+        step = with_automatic_axes(_step, gradients, like=(gradients, working))
+        moves, working = step(gradients, weights, working, hyperparameters)
+        working = upgrade.after_step(working, saved, options.whiten)
+        saved = state.to_saved(working, saved, places, sees_weights)
+        return jax.tree.unflatten(structure, moves), saved
+
+    return optax.GradientTransformation(functools.partial(state.init, options), update)

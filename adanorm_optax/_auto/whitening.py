@@ -1,60 +1,69 @@
 """Step 2: shrinking the few strongest directions on each side of a matrix.
 
-The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). x is the normalised
-gradient, U and V are the bases of its sides, and their images are x V̄ and xᵀ Ū.
+The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). docs/whitening.md has
+the formulas. x is the normalised gradient, and U and V are the left and right basis.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from adanorm_optax._auto import batches
+from adanorm_optax._auto.arithmetic import blend
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.path import Path
-from adanorm_optax._auto.scaling import Scaled
-from adanorm_optax._auto.step_rule import FAST_SHARE
+from adanorm_optax._auto.products import Cholesky, Side, invert_cholesky
+from adanorm_optax._auto.records import ArrayState, Shared, Sketch
+from adanorm_optax._auto.scaling import Reader, Scaled
 from adanorm_optax._core import mesh
-from adanorm_optax._core.precision import blend, squared_magnitude
-from adanorm_optax._core.products import Side, invert_cholesky
+from adanorm_optax._core.precision import squared_magnitude
 
-RANK = 15
-# A direction keeps (the rest's strength / its own)^FLATTENING, or LEAST_FACTOR.
-FLATTENING, LEAST_FACTOR = 0.6, 0.1
-# These only keep the arithmetic well conditioned, and x is the same for any loss.
-_SHIFT, _TINY = 2e-3, 1e-12
-
-Pair = Sequence[jax.Array]  # For the left side, and for the right.
-Sides = Sequence[Side]
-
-
-class Sketch(NamedTuple):
-    left: jax.Array  # An orthonormal basis along the array's longest axis.
-    right: jax.Array  # Another, along the other axes.
-    values: jax.Array  # The mean square along each direction of either side.
-    trace: jax.Array  # The mean of ‖x‖², for each matrix of a stack.
-
-
-class Projection(NamedTuple):
-    """All that the bases see of x."""
-
-    images: Pair
-    core: jax.Array  # (Uᴴ x V̄)ᵀ
-    strengths: Pair  # The squared norm of x along each direction of either side.
-    energy: jax.Array  # ‖x‖²
+RANK = 15  # The most directions that a sketch holds on each side.
+FLATTENING = 0.6  # A direction keeps (the rest's strength / its own) to this power,
+LEAST_KEPT = 0.1  # but no less than this.
+SKETCH_SHARE = 0.1  # The sketch remembers some 10 gradients.
+# These only keep the arithmetic well conditioned. x has the same scale for any loss.
+_SHIFT = 2e-3
+_TINY = 1e-12
 
 
 class Whitened(NamedTuple):
+    """The direction gain · (x - correction), kept in parts as `Scaled` is."""
+
     scaled: Scaled
     correction: jax.Array
     gain: jax.Array
 
-    def values(self, read: Callable = jnp.asarray) -> jax.Array:
-        """The direction, at those positions that `read` takes from an array."""
+    def values(self, read: Reader = jnp.asarray) -> jax.Array:
         white = read(self.gain) * (self.scaled.values(read) - read(self.correction))
         # A value without a gradient may be masked on purpose, so it stays put.
         return jnp.where(read(self.scaled.gradient) == 0, 0, white)
+
+
+Direction = Scaled | Whitened
+
+
+class _Draft(NamedTuple):
+    """The next sketch, whose bases are not yet orthonormal."""
+
+    left: jax.Array
+    right: jax.Array
+    grams: jax.Array  # UᴴU and VᴴV.
+    shift: jax.Array  # What was added to the values.
+    trace: jax.Array
+
+
+class _Projection(NamedTuple):
+    """All that the bases see of x."""
+
+    on_left: jax.Array  # x V̄, which has the shape of U.
+    on_right: jax.Array  # xᵀ Ū, which has the shape of V.
+    core: jax.Array  # (Uᴴ x V̄)ᵀ
+    left_strengths: jax.Array  # The squared norm of x along each direction of U.
+    right_strengths: jax.Array
+    energy: jax.Array  # ‖x‖²
 
 
 def init(param: jax.Array, layout: Layout) -> Sketch:
@@ -62,107 +71,194 @@ def init(param: jax.Array, layout: Layout) -> Sketch:
     rank = min(RANK, left.size // 2, right.size // 2)
     stack = [layout.shape[axis] for axis in left.stack]
     zero = mesh.scalar_zero([param], layout.split)
-    sums = (jnp.zeros(shape, zero.dtype) + zero for shape in [(2, *stack, rank), stack])
-    return Sketch(left.zeros(param, rank), right.zeros(param, rank, left.split), *sums)
+    return Sketch(
+        left=left.zeros(param, rank),
+        right=right.zeros(param, rank, layout.split),
+        values=zero + jnp.zeros((2, *stack, rank), zero.dtype),
+        trace=zero + jnp.zeros(stack, zero.dtype),
+    )
 
 
 def whiten(
-    x: Scaled, sketch: Sketch, path: Path, count: jax.Array, layout: Layout
-) -> tuple[Whitened, Sketch]:
-    sides = left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
-    # A direction that persists is signal, or belongs to weights that are held back.
-    cuts = _cuts(sketch, sides) * (1 - jnp.maximum(path.persistence, 0) ** 2)
+    scaled: Sequence[Scaled], arrays: Sequence[ArrayState], shared: Shared
+) -> tuple[list[Direction], list[ArrayState]]:
+    """The directions, and the states with their new sketches."""
+    directions: list[Direction] = list(scaled)
+    arrays, drafts = list(arrays), {}
+    for i, array in enumerate(arrays):
+        if array.sketch is not None:
+            directions[i], drafts[i] = _whiten(
+                scaled[i],
+                array.sketch,
+                array.trajectory.persistence,
+                shared.count,
+                array.layout,
+            )
+    # No weight waits for the new sketches, so they can share one factorisation.
+    factors = batches.map_stacked(invert_cholesky, [x.grams for x in drafts.values()])
+    for (i, draft), factor in zip(drafts.items(), factors, strict=True):
+        sketch = _orthonormalised(draft, factor, arrays[i].layout)
+        arrays[i] = arrays[i]._replace(sketch=sketch)
+    return directions, arrays
+
+
+@jax.jit
+def _whiten(
+    x: Scaled, sketch: Sketch, persistence: jax.Array, count: jax.Array, layout: Layout
+) -> tuple[Whitened, _Draft]:
+    left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
+    # A direction that persists is signal, or pulls on weights that cannot move.
+    cuts = _cuts(sketch, left, right) * (1 - jnp.maximum(persistence, 0) ** 2)
     energy = x.energy.sum(right.axes).reshape(sketch.trace.shape)
-    sketch = _started(sketch, energy, sides)
-    seen = _project(x, sketch, energy, sides)
-    gain = left.spread(_gain(seen, cuts)[..., None])[..., 0]
-    white = Whitened(x, _correction(seen, sketch, cuts, sides), gain)
-    return white, _refreshed(sketch, seen, count, sides)
+    sketch = _started(sketch, energy, left, right)
+    seen = _project(x, sketch, energy, left, right)
+    whitened = Whitened(
+        scaled=x,
+        correction=_correction(seen, sketch, cuts, left, right),
+        gain=jnp.expand_dims(_gain(seen, cuts), left.axes + left.others),
+    )
+    return whitened, _draft(sketch, seen, count.astype(energy.dtype), left, right)
+
+
+@jax.jit
+def _orthonormalised(draft: _Draft, factor: Cholesky, layout: Layout) -> Sketch:
+    left, right = _sides(layout, stacked=draft.trace.ndim == 1)
+    left_inverse, right_inverse = factor.inverse
+    return Sketch(
+        left=left.mix(draft.left, left_inverse),
+        right=right.mix(draft.right, right_inverse),
+        values=jnp.maximum(factor.diagonal - draft.shift[None, ..., None], 0),
+        trace=draft.trace,
+    )
 
 
 def _sides(layout: Layout, stacked: bool) -> tuple[Side, Side]:
     """The longest axis, and the others."""
     stack = (0,) if stacked else ()
     long, short = layout.column_axes, layout.row_axes[len(stack) :]
-    size = math.prod(layout.shape[axis] for axis in short)
-    left = Side(long, short, stack, layout.row_count, layout.split)
-    return left, Side(short, long, stack, size, ())
+    short_size = math.prod(layout.shape[axis] for axis in short)
+    return (
+        Side(
+            axes=long,
+            others=short,
+            stack=stack,
+            size=layout.row_count,
+            split=layout.split,
+        ),
+        Side(axes=short, others=long, stack=stack, size=short_size, split=()),
+    )
 
 
 def _is_stack(layout: Layout) -> bool:
     """Layers or experts along a first axis, but no convolution or attention output."""
     if layout.row_axes[0] != 0 or len(layout.row_axes) < 2:
         return False
-    whole = dict.fromkeys(layout.column_axes, layout.row_count)
-    shape = [whole.get(a, n) if n > 1 else 1 for a, n in enumerate(layout.shape)]
+    unsplit = dict.fromkeys(layout.column_axes, layout.row_count)
+    shape = [unsplit.get(a, n) if n > 1 else 1 for a, n in enumerate(layout.shape)]
     if len(shape) == 3:
-        return shape[0] * shape[1] != shape[2]  # Heads times their width.
+        heads, head_width, width = shape
+        return heads * head_width != width
     return len(shape) == 4 and shape[1] == layout.row_count
 
 
-def _started(sketch: Sketch, energy: jax.Array, sides: Sides) -> Sketch:
+def _started(sketch: Sketch, energy: jax.Array, left: Side, right: Side) -> Sketch:
     """Until its first gradient, a matrix has no direction stronger than another."""
     is_new = sketch.trace[..., None] == 0
-    left, right = (
-        jnp.where(side.spread(is_new), side.combs(basis), basis)
-        for basis, side in zip(sketch[:2], sides, strict=True)
+    even = jnp.stack([energy[..., None] / side.size for side in (left, right)])
+    return Sketch(
+        left=jnp.where(left.spread(is_new), left.combs(sketch.left), sketch.left),
+        right=jnp.where(right.spread(is_new), right.combs(sketch.right), sketch.right),
+        values=jnp.where(is_new[None], even, sketch.values),
+        trace=jnp.where(sketch.trace == 0, energy, sketch.trace),
     )
-    even = jnp.stack([energy[..., None] / side.size for side in sides])
-    values = jnp.where(is_new[None], even, sketch.values)
-    return Sketch(left, right, values, jnp.where(is_new[..., 0], energy, sketch.trace))
 
 
-def _project(x: Scaled, sketch: Sketch, energy: jax.Array, sides: Sides) -> Projection:
+def _project(
+    x: Scaled, sketch: Sketch, energy: jax.Array, left: Side, right: Side
+) -> _Projection:
     """x is never formed: its factors go into the thin arrays."""
-    (left, right), (u, v) = sides, sketch[:2]
     rows, columns = x.row_factor[..., None], x.column_factor[..., None]
-    on_left = rows * right.carry(x.gradient, columns * v.conj(), left)
-    on_right = columns * left.carry(x.gradient, rows * u.conj(), right)
-    strengths = right.squared_norms(on_right), left.squared_norms(on_left)
-    return Projection((on_left, on_right), right.inner(v, on_right), strengths, energy)
+    on_left = rows * right.carry(x.gradient, columns * sketch.right.conj(), left)
+    on_right = columns * left.carry(x.gradient, rows * sketch.left.conj(), right)
+    return _Projection(
+        on_left=on_left,
+        on_right=on_right,
+        core=right.inner(sketch.right, on_right),
+        left_strengths=right.squared_norms(on_right),
+        right_strengths=left.squared_norms(on_left),
+        energy=energy,
+    )
 
 
-def _cuts(sketch: Sketch, sides: Sides) -> jax.Array:
-    """The share of each direction to take away, to bring it down to the rest."""
+def _cuts(sketch: Sketch, left: Side, right: Side) -> jax.Array:
+    """For each side, the share of each direction to take away."""
     values, trace = sketch.values, sketch.trace[None, ..., None]
+    others = jnp.array(
+        [side.size - values.shape[-1] for side in (left, right)], trace.dtype
+    )
     rest = jnp.maximum(trace - values.sum(-1, keepdims=True), _SHIFT * trace)
-    rest = jnp.stack([rest[i] / (sides[i].size - values.shape[-1]) for i in (0, 1)])
-    factors = ((rest + _TINY) / jnp.maximum(values, rest + _TINY)) ** FLATTENING
-    return 1 - jnp.maximum(factors, LEAST_FACTOR)
+    rest = rest / jnp.expand_dims(others, range(1, rest.ndim)) + _TINY
+    kept = (rest / jnp.maximum(values, rest)) ** FLATTENING
+    return 1 - jnp.maximum(kept, LEAST_KEPT)
 
 
-def _correction(seen: Projection, sketch: Sketch, cuts: Any, sides: Sides) -> jax.Array:
-    """Cutting x from the left and then from the right is one product of rank 2k."""
-    (left, right), (on_left, on_right) = sides, seen.images
-    cut_right = sketch.right * right.spread(cuts[1])
-    cut_left = (on_right - right.mix(cut_right, seen.core)) * right.spread(cuts[0])
-    return left.outer([sketch.left, on_left], [cut_left, cut_right], right)
+def _correction(
+    seen: _Projection, sketch: Sketch, cuts: jax.Array, left: Side, right: Side
+) -> jax.Array:
+    """Cutting x from the left and then the right is one product of twice the rank."""
+    left_cuts, right_cuts = map(right.spread, cuts)
+    cut_right = sketch.right * right_cuts
+    cut_left = (seen.on_right - right.mix(cut_right, seen.core)) * left_cuts
+    return left.outer([sketch.left, seen.on_left], [cut_left, cut_right], right)
 
 
-def _gain(seen: Projection, cuts: jax.Array) -> jax.Array:
+def _gain(seen: _Projection, cuts: jax.Array) -> jax.Array:
     """The factor that gives x its norm back, found without a pass over x."""
-    lost, energy = cuts * (2 - cuts), seen.energy
-    twice = lost[1][..., None] * squared_magnitude(seen.core) * lost[0][..., None, :]
-    taken = (lost[0] * seen.strengths[0] + lost[1] * seen.strengths[1]).sum(-1)
-    kept = jnp.maximum(energy - taken + twice.sum((-2, -1)), LEAST_FACTOR**4 * energy)
-    return jnp.sqrt((energy + _TINY) / (kept + _TINY))
+    left_loss, right_loss = cuts * (2 - cuts)  # Shares of a squared norm.
+    lost = left_loss * seen.left_strengths + right_loss * seen.right_strengths
+    lost_twice = (
+        right_loss[..., None] * squared_magnitude(seen.core) * left_loss[..., None, :]
+    )
+    kept = seen.energy - lost.sum(-1) + lost_twice.sum((-2, -1))
+    kept = jnp.maximum(kept, LEAST_KEPT**4 * seen.energy)
+    return jnp.sqrt((seen.energy + _TINY) / (kept + _TINY))
 
 
-def _refreshed(sketch: Sketch, seen: Projection, count: Any, sides: Sides) -> Sketch:
-    """One step of subspace iteration on the moving average of x xᴴ."""
-    share = jnp.maximum(FAST_SHARE, 1 / (count + 2))
+def _draft(
+    sketch: Sketch, seen: _Projection, count: jax.Array, left: Side, right: Side
+) -> _Draft:
+    """One step of subspace iteration on the moving average of x xᴴ, and of xᵀ x̄."""
+    share = jnp.maximum(SKETCH_SHARE, 1 / (count + 2))
     trace = blend(sketch.trace, seen.energy, share)
-    shift = (_SHIFT * share * seen.energy + _TINY * (1 + trace))[None, ..., None]
-    kept, stepped = blend(sketch.values, jnp.stack(seen.strengths), share) + shift, []
-    for i, (side, core) in enumerate(
-        zip(sides, [seen.core, seen.core.mT], strict=True)
-    ):
-        # What the other basis sees of x stands for all of it, which saves two passes.
-        whole = (seen.energy + _TINY) / (seen.strengths[1 - i].sum(-1) + _TINY)
-        turn = share * whole[..., None, None] * core.conj()
-        own = kept[i] - (turn * core).real.sum(-2)
-        stepped.append(sketch[i] * side.spread(own) + side.mix(seen.images[i], turn))
-    grams = jnp.stack(list(map(Side.inner, sides, stepped, stepped)))
-    lengths, inverses = invert_cholesky(grams)
-    left, right = map(Side.mix, sides, stepped, inverses)
-    return Sketch(left, right, jnp.maximum(lengths - shift, 0), trace)
+    shift = _SHIFT * share * seen.energy + _TINY * (1 + trace)
+    strengths = jnp.stack([seen.left_strengths, seen.right_strengths])
+    values = blend(sketch.values, strengths, share) + shift[None, ..., None]
+    left_values, right_values = values
+
+    def step(
+        side: Side,
+        basis: jax.Array,
+        values: jax.Array,
+        image: jax.Array,
+        image_strengths: jax.Array,
+        core: jax.Array,
+    ) -> jax.Array:
+        # What the other basis sees of x stands for all of it, which saves a pass.
+        enlargement = (seen.energy + _TINY) / (image_strengths.sum(-1) + _TINY)
+        turn = share * enlargement[..., None, None] * core.conj()
+        diagonal = values - (turn * core).real.sum(-2)
+        return basis * side.spread(diagonal) + side.mix(image, turn)
+
+    u = step(
+        left, sketch.left, left_values, seen.on_left, seen.right_strengths, seen.core
+    )
+    v = step(
+        right,
+        sketch.right,
+        right_values,
+        seen.on_right,
+        seen.left_strengths,
+        seen.core.mT,
+    )
+    grams = jnp.stack([left.inner(u, u), right.inner(v, v)])
+    return _Draft(left=u, right=v, grams=grams, shift=shift, trace=trace)

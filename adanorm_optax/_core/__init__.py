@@ -1,1 +1,1 @@
-"""What both optimizers use. It imports neither."""
+"""What both optimizers use, and all the hints to XLA."""

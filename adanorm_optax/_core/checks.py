@@ -8,6 +8,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from adanorm_optax._core.precision import is_inexact, widen
 
@@ -49,6 +50,13 @@ def positive_scalar(name: str, value: Any) -> Any:
             "Pass a finite real number above 0."
         )
     return number
+
+
+def checked_rate(name: str, rate: optax.ScalarOrSchedule) -> Any:
+    """A checked scalar, or a schedule that checks what it returns."""
+    if callable(rate):
+        return lambda count: non_negative_scalar(name, rate(count))
+    return non_negative_scalar(name, rate)
 
 
 def _real_scalar(name: str, value: Any) -> Any:
@@ -137,15 +145,6 @@ def check_state_type(state: Any, expected: type, name: str = "state") -> None:
         raise ValueError(
             f"`{name}` is of type {type(state).__name__}, not {expected.__name__}: "
             f"it belongs to another optimizer or to other options. {STATE_REMEDY}"
-        )
-
-
-def check_option(name: str, is_wanted: bool, is_in_state: bool) -> None:
-    """Raises unless the state was made with this option set as it is now."""
-    if is_in_state != is_wanted:
-        raise ValueError(
-            f"`state` was made {'with' if is_in_state else 'without'} `{name}`, "
-            f"unlike this optimizer. {STATE_REMEDY}"
         )
 
 

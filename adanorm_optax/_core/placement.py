@@ -1,6 +1,6 @@
 """Placing arrays on meshes, which are part of their types."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -51,27 +51,3 @@ def on_mesh_of(x: jax.Array, model: Any) -> jax.Array:
         return x
     anyhow = jax.NamedSharding(mesh, jax.P(*[jax.P.UNCONSTRAINED] * x.ndim))
     return jax.jit(lambda x: jax.lax.with_sharding_constraint(x, anyhow))(x)
-
-
-def with_automatic_axes(function: Callable, gradients: Any, like: Any) -> Callable:
-    """Leaves the layouts inside `function` to XLA, even on an explicit mesh.
-
-    So its arguments may be placed in any way. Its results are placed as `like` is.
-    """
-    types = map(jax.typeof, jax.tree.leaves(gradients))
-    placed = {t.shape: t.sharding for t in types if t.sharding.mesh.explicit_axes}
-    if not placed:
-        return function
-    check_one_mesh(jax.tree.leaves(gradients))
-    mesh = next(iter(placed.values())).mesh
-
-    def placement(x: Any) -> jax.NamedSharding:
-        kind = jax.typeof(x)
-        if kind.sharding.mesh.empty and kind.shape in placed:  # It is not placed yet.
-            return placed[kind.shape]
-        return jax.NamedSharding(mesh, kind.sharding.spec)
-
-    places = jax.tree.map(placement, like)
-    return jax.sharding.auto_axes(
-        function, axes=mesh.explicit_axes, out_sharding=places
-    )

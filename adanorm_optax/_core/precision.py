@@ -32,6 +32,11 @@ def widen(x: jax.Array) -> jax.Array:
     return x.astype(working_dtype(x))
 
 
+def scaled(x: jax.Array, factor: jax.Array | None) -> jax.Array:
+    """`x` times a factor, if there is one, in its working dtype."""
+    return x if factor is None else widen(x) * factor
+
+
 def wide_zeros(tree: Any) -> Any:
     """Zeros like a tree's leaves, in their working dtypes."""
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, working_dtype(leaf)), tree)
@@ -44,34 +49,6 @@ def squared_magnitude(x: jax.Array) -> jax.Array:
     return jnp.square(widen(x))
 
 
-def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Each value's part in the real inner product of `a` and `b`."""
-    return (a.conj() * b).real
-
-
-def blend(average: Any, new: Any, share: Any) -> jax.Array:
-    """A moving average in which `new` has this share."""
-    return (1 - share) * average + share * new
-
-
-def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """The quotient, but 0 where there is nothing to divide by."""
-    is_zero = denominator == 0
-    return jnp.where(is_zero, 0, divide(numerator, jnp.where(is_zero, 1, denominator)))
-
-
-@jax.custom_jvp
-def divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """JAX's own derivative squares the denominator, which may underflow."""
-    return numerator / denominator
-
-
-@divide.defjvp
-def _divide_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    quotient = divide(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
-
-
 @jax.custom_jvp
 def rsqrt(x: jax.Array) -> jax.Array:
     """JAX's own derivative forms x^(-3/2), which overflows below 1e-26."""
@@ -79,9 +56,12 @@ def rsqrt(x: jax.Array) -> jax.Array:
 
 
 @rsqrt.defjvp
-def _rsqrt_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    root = rsqrt(*primals)
-    return root, -root / 2 * (tangents[0] / primals[0])
+def _rsqrt_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (x,), (dx,) = primals, tangents
+    root = rsqrt(x)
+    return root, -root / 2 * (dx / x)
 
 
 @jax.jit

@@ -12,11 +12,6 @@ from jax import lax
 from adanorm_optax._core.precision import sum_dtype
 
 
-def is_below(count: int, limit: int) -> bool:
-    """False for a symbolic count, which `jax.export` may give any value."""
-    return not jax.export.is_symbolic_dim(count) and count < limit
-
-
 def axes_within_row(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Every axis but the longest, the first of equals."""
     axes = range(len(shape))
@@ -57,21 +52,3 @@ def _summed_zeros(leaf: jax.Array, axes: tuple[int, ...]) -> jax.Array:
 def reduced_shape(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
     """The shape of a sum over `axes` that keeps them."""
     return tuple(1 if axis in axes else n for axis, n in enumerate(shape))
-
-
-def positions(
-    shape: tuple[int, ...], axes: Sequence[int], split: tuple[Hashable, ...] = ()
-) -> jax.Array:
-    """Each value's number along `axes`, after those of the earlier shards of `split`.
-
-    It is built by axis, so that it shards as an array of this shape does.
-    """
-    numbers, stride = jnp.zeros(shape, jnp.uint32), 1
-    for axis in reversed(axes):
-        numbers += np.uint32(stride % 2**32) * lax.broadcasted_iota(
-            jnp.uint32, shape, axis
-        )
-        stride *= shape[axis]
-    if split:
-        numbers += np.uint32(stride % 2**32) * lax.axis_index(split).astype(jnp.uint32)
-    return numbers

@@ -60,11 +60,11 @@ def test_whitening_bears_coarse_products(noise, monkeypatch):
     gradients = jnp.float32(strong + noise * rng.normal(size=strong.shape))
     einsum, rounded = jnp.einsum, []
 
-    def coarse(a, a_axes, b, *axes, precision):
+    def coarse(a, a_axes, b, *axes, precision, **options):
         if bits := {"DEFAULT": 7, "HIGH": 10}.get(precision.name):
             rounded.append(bits)
             a, b = (jax.lax.reduce_precision(x, 8, bits) for x in (a, b))
-        return einsum(a, a_axes, b, *axes)
+        return einsum(a, a_axes, b, *axes, **options)
 
     monkeypatch.setattr(jnp, "einsum", coarse)
     optimizer = optax.chain(auto_adagrad_norm(whiten=True))

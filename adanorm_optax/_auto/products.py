@@ -12,28 +12,35 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._core import mesh, steering
-from adanorm_optax._core.precision import squared_magnitude, widen, working_dtype
-from adanorm_optax._core.rows import positions, reduced_zeros
-from adanorm_optax._core.squares import LARGE
+from adanorm_optax._auto.meshes import tracked_axes
+from adanorm_optax._core import mesh, xla_hints
+from adanorm_optax._core.precision import squared_magnitude, working_dtype
+from adanorm_optax._core.rows import reduced_zeros
+from adanorm_optax._positions import positions
+
+_LEAST_PIVOT_SHARE = 1e-6  # Of its diagonal entry. A smaller pivot is rounding error.
+_LEAST_PIVOT = 1e-30  # For a matrix of zeros.
 
 
-def _einsum(*operands: Any, precision: Any = lax.Precision.HIGHEST) -> jax.Array:
-    """A TPU's or GPU's default precision would not keep bases orthonormal."""
-    return jnp.einsum(*operands, precision=precision)
+def _einsum(
+    *operands: Any, precision: lax.Precision = lax.Precision.HIGHEST, **options: Any
+) -> jax.Array:
+    """A TPU's or GPU's default precision would not keep the bases orthonormal."""
+    return jnp.einsum(*operands, precision=precision, **options)
 
 
 class Side(NamedTuple):
     """The axes of an array that make up one side of its matrix."""
 
     axes: tuple[int, ...]
-    others: tuple[int, ...]
+    others: tuple[int, ...]  # The other side's axes.
     stack: tuple[int, ...]  # The first axis, if it numbers separate matrices.
-    size: int
-    split: mesh.Axes
+    size: int  # In all shards together.
+    split: mesh.Axes  # The mapped axes that share this side out.
 
     @property
     def kept(self) -> tuple[int, ...]:
+        """The axes that a thin array of this side has in full."""
         return self.stack + self.axes
 
     def zeros(self, x: jax.Array, rank: int, summed: mesh.Axes = ()) -> jax.Array:
@@ -42,10 +49,10 @@ class Side(NamedTuple):
         return zeros + jnp.zeros((*[1] * x.ndim, rank), working_dtype(x))
 
     def combs(self, like: jax.Array) -> jax.Array:
-        """A thin array whose direction i has every rank-th value, from the i-th."""
+        """A first basis. Direction i has every rank-th value, from the i-th."""
         shape = like.shape
         # Under `pmap` the devices may hold copies, which must get the same.
-        places = positions(shape, self.axes, mesh.tracked_axes(self.split))
+        places = positions(shape, self.axes, tracked_axes(self.split))
         is_tooth = places % shape[-1] == positions(shape, [len(shape) - 1])
         return is_tooth.astype(like.dtype) * (shape[-1] / self.size) ** 0.5
 
@@ -74,21 +81,23 @@ class Side(NamedTuple):
 
     def carry(self, x: jax.Array, thin: jax.Array, target: Self) -> jax.Array:
         """x or xᵀ times a thin array of this side, which gives one of the other."""
-        i, rank = x.ndim, thin.shape[-1]
-        # A whole number of vector registers halves the time on a CPU.
-        padding = [(0, 0)] * x.ndim + [(0, -rank % 16 if rank > 8 else 0)]
-        a = jnp.pad(thin, padding).squeeze(self.others)
-        product = _einsum(widen(x), [*range(i)], a, [*self.kept, i], [*target.kept, i])
-        return lax.psum(jnp.expand_dims(product[..., :rank], target.others), self.split)
+        i = x.ndim
+
+        def multiply(x: jax.Array, a: jax.Array) -> jax.Array:
+            operands = x, [*range(i)], a, [*self.kept, i], [*target.kept, i]
+            return _einsum(*operands, preferred_element_type=thin.dtype)
+
+        product = xla_hints.thin_product(multiply, x, thin.squeeze(self.others))
+        return lax.psum(jnp.expand_dims(product, target.others), self.split)
 
     def outer(
         self, own: Sequence[jax.Array], theirs: Sequence[jax.Array], other: Self
     ) -> jax.Array:
         """Σ a bᵀ over thin arrays of this side and the other, as one product."""
         i = own[0].ndim - 1
-        # More digits cost passes. The default has too few: whitening may keep only
-        # a hundredth of a gradient.
-        is_large = self.size * other.size >= LARGE
+        # Accelerators pay for precision with time. Their default is too coarse, since
+        # this product may cancel all but a hundredth of a gradient.
+        is_large = self.size * other.size >= xla_hints.LARGE
         precision = lax.Precision.HIGH if is_large else lax.Precision.HIGHEST
         einsum = functools.partial(_einsum, precision=precision)
 
@@ -97,14 +106,23 @@ class Side(NamedTuple):
             return einsum(a, [*self.kept, i], b, [*other.kept, i], [*range(i)])
 
         a, b = jnp.concatenate(own, -1), jnp.concatenate(theirs, -1)
-        return steering.unstored_product(product, a, b)
+        return xla_hints.unstored_product(product, a, b)
 
 
-def invert_cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """diag R and R⁻¹, where RᴴR = gram. Unlike a library's, it cannot break down."""
+class Cholesky(NamedTuple):
+    """Of the upper triangular R for which RᴴR is a given matrix."""
+
+    diagonal: jax.Array
+    inverse: jax.Array
+
+
+def invert_cholesky(gram: jax.Array) -> Cholesky:
+    """By elimination. Unlike a library's, it stays finite on a singular matrix."""
     rank = gram.shape[-1]
     eye = jnp.broadcast_to(jnp.eye(rank, dtype=gram.dtype), gram.shape)
-    least = 1e-6 * jnp.diagonal(gram, axis1=-2, axis2=-1).real + 1e-30
+    least = (
+        _LEAST_PIVOT_SHARE * jnp.diagonal(gram, axis1=-2, axis2=-1).real + _LEAST_PIVOT
+    )
     numbers = jnp.expand_dims(jnp.arange(rank), range(gram.ndim - 2))
 
     def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
@@ -116,5 +134,7 @@ def invert_cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.where(numbers[..., None] == index, row[..., None, :], system)
 
     system = lax.fori_loop(0, rank, eliminate, jnp.concatenate([gram, eye], -1))
-    lengths = jnp.diagonal(system[..., :rank], axis1=-2, axis2=-1).real
-    return lengths, system[..., rank:].conj().mT
+    return Cholesky(
+        diagonal=jnp.diagonal(system[..., :rank], axis1=-2, axis2=-1).real,
+        inverse=system[..., rank:].conj().mT,
+    )

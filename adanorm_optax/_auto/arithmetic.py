@@ -1,0 +1,36 @@
+"""Small formulas that stay finite at zero, and so do their derivatives."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+def blend(average: ArrayLike, new: ArrayLike, share: ArrayLike) -> jax.Array:
+    """A moving average in which `new` has this share."""
+    return jnp.asarray((1 - share) * average + share * new)
+
+
+def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Each value's part in the real inner product of `a` and `b`."""
+    return (a.conj() * b).real
+
+
+def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient, but 0 where there is nothing to divide by."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, divide(numerator, jnp.where(is_zero, 1, denominator)))
+
+
+@jax.custom_jvp
+def divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """JAX's own derivative squares the denominator, which may underflow."""
+    return numerator / denominator
+
+
+@divide.defjvp
+def _divide_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (numerator, denominator), (d_numerator, d_denominator) = primals, tangents
+    quotient = divide(numerator, denominator)
+    return quotient, (d_numerator - quotient * d_denominator) / denominator

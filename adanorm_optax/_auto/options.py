@@ -1,0 +1,108 @@
+"""The arguments of `auto_adagrad_norm`: their checks, and their values at a step."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike, DTypeLike
+
+from adanorm_optax._auto import step_rule
+from adanorm_optax._auto.records import Hyperparameters, Weights
+from adanorm_optax._core import checks, decay, mesh
+
+
+@dataclass(frozen=True)
+class Options:
+    learning_rate: optax.Schedule
+    initial_step: ArrayLike | None
+    momentum: ArrayLike | None
+    weight_decay: optax.Schedule | None
+    mask: Any
+    whiten: bool
+    axes: mesh.Axes
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        learning_rate: optax.ScalarOrSchedule,
+        initial_step: ArrayLike | None,
+        momentum: ArrayLike | None,
+        weight_decay: optax.ScalarOrSchedule | None,
+        mask: Any,
+        whiten: bool,
+        axis_name: mesh.AxisName,
+    ) -> Self:
+        if initial_step is not None:
+            initial_step = _checked_initial_step(initial_step)
+        if momentum is not None:
+            momentum = checks.non_negative_scalar("momentum", momentum, below=1)
+        if weight_decay is not None:
+            weight_decay = _as_schedule("weight_decay", weight_decay)
+        if not isinstance(whiten, bool):
+            raise ValueError(
+                f"`whiten` must be True or False, but is {whiten!r}. The rank follows "
+                "from each array's shape, so pass `whiten=True`."
+            )
+        return cls(
+            learning_rate=_as_schedule("learning_rate", learning_rate),
+            initial_step=initial_step,
+            momentum=momentum,
+            weight_decay=weight_decay,
+            mask=mask,
+            whiten=whiten,
+            axes=mesh.as_axes(axis_name),
+        )
+
+    def hyperparameters(self, count: jax.Array, dtype: DTypeLike) -> Hyperparameters:
+        least_distance = jnp.asarray(step_rule.FIRST_DISTANCE, dtype)
+        if self.initial_step is not None:
+            initial_step = jnp.asarray(self.initial_step, dtype)
+            least_distance = step_rule.distance_for(initial_step)
+        return Hyperparameters(
+            learning_rate=jnp.asarray(self.learning_rate(count), dtype),
+            momentum=jnp.asarray(0 if self.momentum is None else self.momentum, dtype),
+            least_distance=least_distance,
+        )
+
+    def weights(
+        self,
+        count: jax.Array,
+        updates: optax.Updates,
+        params: optax.Params | None,
+        dtype: DTypeLike,
+    ) -> list[Weights | None]:
+        """For each gradient, its weights and their decay, or None without `params`."""
+        decays = {}
+        if self.weight_decay is not None:
+            decay.check_has_params(params)
+            chosen = decay.chosen_leaves(self.mask, updates, params)
+            value = jnp.asarray(self.weight_decay(count), dtype)
+            decays = {
+                path: value for path, on in jax.tree.leaves_with_path(chosen) if on
+            }
+        if params is None:
+            return [None for _ in jax.tree.leaves(updates)]
+        values = dict(jax.tree.leaves_with_path(params))
+        return [
+            Weights(values=values[path], decay=decays.get(path))
+            for path, _ in jax.tree.leaves_with_path(updates)
+        ]
+
+
+def _as_schedule(name: str, rate: optax.ScalarOrSchedule) -> optax.Schedule:
+    checked = checks.checked_rate(name, rate)
+    return checked if callable(checked) else optax.constant_schedule(checked)
+
+
+def _checked_initial_step(initial_step: ArrayLike) -> ArrayLike:
+    step = checks.positive_scalar("initial_step", initial_step)
+    if isinstance(step, float) and step > step_rule.LONGEST_STEP:
+        raise ValueError(
+            f"`initial_step` is {step:g}, which is above the longest step, "
+            f"{step_rule.LONGEST_STEP}. It is a share of the weights' magnitude: pass "
+            "0.03 to train from scratch, or raise `learning_rate` for longer steps."
+        )
+    return step
