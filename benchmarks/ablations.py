@@ -134,7 +134,7 @@ def loss(trial: str) -> float:
     trainer = runs.Trainer(task, optimizers.FACTORIES[name])
     seeds = [0] if task in ("transformer", "encoder", "long") else [0, 1, 2]
     each = (runs.Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
-    return statistics.fmean(trainer.losses(run)[-1] for run in each)
+    return statistics.fmean(trainer.outcome(run).losses[-1] for run in each)
 
 
 def loss_with(sources: dict, trial: str) -> float:

@@ -28,22 +28,31 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--tasks", nargs="+", choices=TASKS, help="default: all")
-    add("--other-peers", action="store_true", help=", ".join(plan.OTHER_PEERS))
+    add(
+        "--other-peers",
+        action="store_true",
+        help=", ".join(plan.OTHER_PEERS.optimizers),
+    )
     add("--quick", action="store_true", help="a few steps, one seed and one task")
     add("--output", type=Path, default=Path("out/training"))
     args = parser.parse_args()
 
     runs = Runs(args.output / "runs.jsonl", FACTORIES, args.quick)
     tasks = args.tasks or (["variational"] if args.quick else TASKS)
-    results = {task: plan.measure(runs, task, args.other_peers) for task in tasks}
+    tables = plan.TABLES | (
+        {"other peers": plan.OTHER_PEERS} if args.other_peers else {}
+    )
+    results = {
+        title: {t: plan.measure(runs, table, t) for t in table.tasks if t in tasks}
+        for title, table in tables.items()
+    }
     narrow = [narrow_row(runs, task) for task in NARROW_TASKS if task in tasks]
     runs.progress.close()
 
-    for track in plan.TRACKS:
-        rows = {
-            task: tracks[track] for task, tracks in results.items() if tracks[track]
-        }
-        print(summary.ratio_table(track, rows), end="\n\n")
+    for title, rows in results.items():
+        if rows:
+            print(summary.ratio_table(title, rows), end="\n\n")
+    print(summary.step_size_table(results["fine-tuning"]), end="\n\n")
     print(report.table(["bfloat16 / float32", "nearest", "stochastic"], narrow))
     if PLOTTED in tasks:
         summary.plot(runs).savefig(args.output / "quality.png", dpi=110)

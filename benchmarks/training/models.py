@@ -117,3 +117,13 @@ class WideBlock(nn.Module):
         hidden = nn.gelu(nn.Dense(2048, kernel_init=small)(nn.LayerNorm()(x)))
         x += nn.Dense(2048, kernel_init=small)(hidden)
         return nn.Dense(256, kernel_init=small)(nn.LayerNorm()(x))
+
+
+class TwoTowers(nn.Module):
+    """The cosine of each pair of embeddings, over a learnt temperature."""
+
+    @nn.compact
+    def __call__(self, upper: jax.Array, lower: jax.Array) -> jax.Array:
+        a, b = (MLP((128, 32), nn.gelu)(x) for x in (upper, lower))
+        a, b = (x * jax.lax.rsqrt((x**2).sum(-1, keepdims=True) + 1e-6) for x in (a, b))
+        return jnp.exp(self.param("sharpness", lambda _: jnp.log(10.0))) * a @ b.T

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from optax.contrib import MuonDimensionNumbers
 
@@ -56,6 +57,31 @@ def schedule_free(schedule: optax.Schedule, **options: Any) -> Any:
     return optax.contrib.schedule_free_adamw(schedule(0), **options)
 
 
+class Averaged(NamedTuple):
+    inner: optax.OptState
+    average: optax.Params
+
+
+def averaged(make: Factory, decay: float = 0.999) -> Factory:
+    """As for diffusion: 200 steps of warm-up, and a moving average of the weights."""
+
+    def wrapped(schedule: optax.Schedule, task: Task) -> optax.GradientTransformation:
+        inner = make(lambda t: schedule(t) * jnp.minimum((t + 1) / 200, 1), task)
+
+        def init(params: Any) -> Averaged:
+            return Averaged(inner.init(params), optax.tree.scale(1.0, params))
+
+        def update(gradients: Any, state: Averaged, params: Any) -> Any:
+            updates, inner_state = inner.update(gradients, state.inner, params)
+            params = optax.apply_updates(params, updates)
+            average = optax.incremental_update(params, state.average, 1 - decay)
+            return updates, Averaged(inner_state, average)
+
+        return optax.GradientTransformation(init, update)
+
+    return wrapped
+
+
 # Each with the rate at which its sweep starts.
 SWEPT = {
     "AdamW": 1e-2,
@@ -69,11 +95,12 @@ SWEPT = {
 # finds every nearby rate as good. The other starts save time.
 OTHER_STARTS = {
     ("diabetes", "SGD"): 1e-6,
-    ("distilgpt2", "AdamW"): 1e-4,
+    ("distilgpt2", "AdamW"): 3e-4,
+    ("distilgpt2_long", "AdamW"): 1e-4,
     ("smollm2", "AdamW"): 1e-4,
     ("encoder", "AdamW"): 3e-4,
     ("vision", "AdamW"): 1e-2,
-    ("width2048", "AdamW"): 1e-3,
+    ("width2048", "AdamW"): 3e-3,
     ("transformer128", "AdamW"): 3e-3,
     ("transformer256", "AdamW"): 3e-3,
     ("transformer256", "Muon"): 3e-3,

@@ -1,40 +1,64 @@
-"""Which optimizers run on which tasks, and their losses."""
+"""Which optimizers run on which tasks, and their results."""
 
 from typing import NamedTuple
 
+from benchmarks.training import tasks
 from benchmarks.training.optimizers import OTHER_STARTS, SWEPT
 from benchmarks.training.runs import Run, Runs
-from benchmarks.training.tasks import CORE, PRETRAINED
 
 TRACKS = {
     "schedule": {},
     "no schedule": {"scheduled": False},
     "60 steps": {"short": True},
 }
-SHORT_TASKS = ["transformer", "recurrent", "convnet", "mlp"]
-OURS = ["auto", "auto, momentum", "whiten", "whiten, momentum"]
+
+
+class Table(NamedTuple):
+    """Each of these optimizers runs on each task, and so does AdamW."""
+
+    track: str
+    tasks: list[str]
+    optimizers: list[str]
+
+
+def names(*groups: tuple) -> list[str]:
+    return [task.__name__ for group in groups for task in group]
+
+
 ADVISED = ["auto, initial_step", "whiten, initial_step"]
-SCHEDULED = ["AdamW", "Muon", *OURS, *ADVISED]
-UNSCHEDULED = ["AdamW", "Schedule-Free", "auto", "whiten"]
-FEWEST = ["AdamW", "auto", "whiten"]
-OTHER_PEERS = ["Prodigy", "DoG", "Adafactor", "SGD", "adagrad_norm"]
-# These take up to minutes a run, so they get one seed and fewer optimizers.
-COSTLY = {
-    "transformer128": SCHEDULED,
-    "transformer256": [*FEWEST, "Muon", *ADVISED],
-    "width2048": FEWEST + ADVISED,
-    **{task.__name__: FEWEST for task in PRETRAINED},
-    "vision": FEWEST + ADVISED,
+UNTUNED = ["auto", *ADVISED, "Prodigy"]
+TABLES = {
+    "from scratch": Table(
+        "schedule", names(tasks.SMALL, tasks.FURTHER, tasks.WIDE), [*UNTUNED, "Muon"]
+    ),
+    "noisy gradients": Table("schedule", [*names(tasks.NOISY), "vision"], UNTUNED),
+    "fine-tuning": Table(
+        "schedule", names(tasks.PRETRAINED), ["auto", "whiten", "Prodigy"]
+    ),
+    "60 steps": Table(
+        "60 steps", ["transformer", "recurrent", "convnet", "mlp"], UNTUNED
+    ),
+    "no schedule": Table(
+        "no schedule",
+        names(tasks.SMALL, tasks.FURTHER),
+        ["auto", "whiten", "Schedule-Free"],
+    ),
 }
+OTHER_PEERS = Table(
+    "schedule", names(tasks.SMALL), ["DoG", "Adafactor", "SGD", "adagrad_norm"]
+)
+# These take up to minutes a run.
+ONE_SEED = [*names(tasks.WIDE, tasks.PRETRAINED), "width2048", "adapters"]
 
 
 class Result(NamedTuple):
     rate: float
     loss: float
+    step_sizes: list[float]
 
 
 def seeds(runs: Runs, task: str) -> list[int]:
-    return [0] if runs.quick or task in COSTLY or task == "adapters" else [0, 1, 2]
+    return [0] if runs.quick or task in ONE_SEED else [0, 1, 2]
 
 
 def best_run(runs: Runs, task: str, name: str, track: str = "schedule") -> Run:
@@ -46,18 +70,14 @@ def best_run(runs: Runs, task: str, name: str, track: str = "schedule") -> Run:
     return runs.sweep(run._replace(rate=guess), seeds(runs, task))
 
 
-def measure(runs: Runs, task: str, other_peers: bool) -> dict[str, dict[str, Result]]:
-    """The results of each track, by optimizer."""
-    tracks = {
-        "schedule": COSTLY.get(task, SCHEDULED),
-        "no schedule": [] if task in COSTLY else UNSCHEDULED,
-        "60 steps": FEWEST + ADVISED if task in SHORT_TASKS else [],
-    }
-    if other_peers and task in [t.__name__ for t in CORE]:
-        tracks["schedule"] = SCHEDULED + OTHER_PEERS
-    results: dict[str, dict[str, Result]] = {track: {} for track in tracks}
-    # By name, so that each optimizer compiles once.
-    for name, track in sorted((n, t) for t, names in tracks.items() for n in names):
-        run = best_run(runs, task, name, track)
-        results[track][name] = Result(run.rate, runs.mean(run, seeds(runs, task)))
+def measure(runs: Runs, table: Table, task: str) -> dict[str, Result]:
+    """One row of a table."""
+    results = {}
+    for name in ["AdamW", *table.optimizers]:
+        run = best_run(runs, task, name, table.track)
+        results[name] = Result(
+            rate=run.rate,
+            loss=runs.mean(run, seeds(runs, task)),
+            step_sizes=runs.outcome(run).step_sizes,
+        )
     return results

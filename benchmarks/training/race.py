@@ -37,8 +37,8 @@ def shortest(runs: Runs, run: Run, target: float) -> Run | None:
 def seconds_a_part(run: Run) -> float:
     trainer = Trainer(run.task, FACTORIES[run.optimizer])
     ends = []
-    for carry in itertools.islice(trainer.parts(run), 2):
-        jax.block_until_ready(carry)
+    for part in itertools.islice(trainer.parts(run), 2):
+        jax.block_until_ready(part)
         ends.append(time.perf_counter())
     return ends[1] - ends[0]
 

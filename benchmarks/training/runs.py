@@ -14,7 +14,8 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
-from benchmarks.training.optimizers import Factory
+from adanorm_optax import step_size
+from benchmarks.training.optimizers import Averaged, Factory
 from benchmarks.training.tasks import TASKS, Task
 
 PARTS = 10  # A run is made of tenths, so that shorter ones share its program.
@@ -33,6 +34,18 @@ class Run(NamedTuple):
     dtype: str = "float32"  # Of the stored weights. The model computes in float32.
     quick: bool = False
     short: bool = False
+
+
+class Outcome(NamedTuple):
+    losses: list[float]  # The final validation loss, after any that are plotted.
+    # Of `auto_adagrad_norm`, before the schedule: the second update's, and the last.
+    step_sizes: list[float]
+
+
+class Part(NamedTuple):
+    params: Any
+    state: Any
+    step_sizes: jax.Array | None
 
 
 def warm_up_and_decay(count: jax.Array, steps: int) -> jax.Array:
@@ -56,8 +69,8 @@ class Trainer:
         self.advance = jax.jit(self._advance, donate_argnums=0)
         self.score = jax.jit(self._score)
 
-    def parts(self, run: Run) -> Iterator[tuple[Any, Any]]:
-        """The parameters and the state after each part of the run."""
+    def parts(self, run: Run) -> Iterator[Part]:
+        """Where the run stands after each of its parts."""
         steps = SHORT_STEPS if run.short else self.task.steps
         length = (QUICK_STEPS if run.quick else steps) // PARTS
         shape = run.parts, length, self.task.batch_size or 0
@@ -66,17 +79,17 @@ class Trainer:
         plan = float(run.rate), run.parts * length, int(run.scheduled)
         carry = params, self.start(params, plan)
         for rows in rng.integers(len(self.training[0]), size=shape):
-            carry = self.advance(carry, self.training, rows, plan)
-            yield carry
+            carry, sizes = self.advance(carry, self.training, rows, plan)
+            yield Part(*carry, sizes)
 
-    def losses(self, run: Run) -> list[float]:
-        """The final validation loss, and the earlier ones if they are plotted."""
-        losses = [
-            float(self.score(*carry, self.task.validation))
-            for part, carry in enumerate(self.parts(run), 1)
-            if part == run.parts or (run.task, run.parts) == (PLOTTED, PARTS)
-        ]
-        return [loss if math.isfinite(loss) else math.inf for loss in losses]
+    def outcome(self, run: Run) -> Outcome:
+        losses, sizes = [], []
+        for number, part in enumerate(self.parts(run), 1):
+            sizes += [] if part.step_sizes is None else part.step_sizes.tolist()
+            if number == run.parts or (run.task, run.parts) == (PLOTTED, PARTS):
+                loss = float(self.score(part.params, part.state, self.task.validation))
+                losses.append(loss if math.isfinite(loss) else math.inf)
+        return Outcome(losses=losses, step_sizes=sizes and [sizes[1], sizes[-1]])
 
     def _optimizer(self, rate: Any, steps: Any, scheduled: Any) -> Any:
         return self.factory(
@@ -94,13 +107,16 @@ class Trainer:
             batch = [x[chosen] if self.task.batch_size else x for x in data]
             gradients = jax.grad(self._loss)(params, batch)
             updates, state = optimizer.update(gradients, state, params)
-            return (optax.apply_updates(params, updates), state), None
+            size = step_size(state) if hasattr(state, "estimate") else None
+            return (optax.apply_updates(params, updates), state), size
 
-        return jax.lax.scan(step, carry, rows)[0]
+        return jax.lax.scan(step, carry, rows)
 
     def _score(self, params: Any, state: Any, data: Any) -> jax.Array:
         if isinstance(state, optax.contrib.ScheduleFreeState):
             params = optax.contrib.schedule_free_eval_params(state, params)
+        if isinstance(state, Averaged):
+            params = state.average
         return self._loss(params, data)
 
 
@@ -108,7 +124,7 @@ trainer = functools.lru_cache(maxsize=1)(Trainer)
 
 
 class Runs:
-    """Validation losses by `Run`. Each is computed once."""
+    """The outcome of each `Run`, which is computed once."""
 
     def __init__(self, path: Path, factories: dict[str, Factory], quick: bool) -> None:
         self.path, self.factories, self.quick = path, factories, quick
@@ -116,20 +132,26 @@ class Runs:
         path.touch()
         # A kill may have cut a line short.
         lines = [line for line in path.read_text().splitlines() if line.endswith("}")]
-        self.known = {Run(*r["run"]): r["losses"] for r in map(json.loads, lines)}
+        self.known = {
+            Run(*r["run"]): Outcome(r["losses"], r.get("step_sizes", []))
+            for r in map(json.loads, lines)
+        }
         self.progress = tqdm(desc="new runs", unit="run")
 
-    def losses(self, run: Run) -> list[float]:
+    def outcome(self, run: Run) -> Outcome:
         run = run._replace(quick=self.quick)
         if run not in self.known:
             label = f"{run.task}, {run.optimizer}, rate {run.rate:.2g}"
             self.progress.set_postfix_str(label)
-            losses = trainer(run.task, self.factories[run.optimizer]).losses(run)
+            outcome = trainer(run.task, self.factories[run.optimizer]).outcome(run)
             with self.path.open("a") as file:
-                file.write("\n" + json.dumps({"run": run, "losses": losses}))
-            self.known[run] = losses
+                file.write("\n" + json.dumps({"run": run, **outcome._asdict()}))
+            self.known[run] = outcome
             self.progress.update()
         return self.known[run]
+
+    def losses(self, run: Run) -> list[float]:
+        return self.outcome(run).losses
 
     def mean(self, run: Run, seeds: Sequence[int]) -> float:
         return statistics.fmean(self.losses(run._replace(seed=s))[-1] for s in seeds)

@@ -12,36 +12,42 @@ from benchmarks.step_cost import tree_bytes
 from benchmarks.training import plan
 from benchmarks.training.optimizers import FACTORIES
 from benchmarks.training.runs import PARTS, PLOTTED, Runs, load
-from benchmarks.training.tasks import BLIND, PRETRAINED
 
 LINES = {
     "AdamW": ("AdamW", "0.45"),
-    "auto": ("auto_adagrad_norm()", "C1"),
-    "whiten": ("auto_adagrad_norm(whiten=True)", "C0"),
+    "Muon": ("Muon", "C2"),
+    "auto, initial_step": ("auto_adagrad_norm", "C1"),
+    "whiten, initial_step": ("auto_adagrad_norm, whiten=True", "C0"),
 }
+Rows = dict[str, dict[str, plan.Result]]  # By task, and then by optimizer.
 
 
-def ratio_table(track: str, results: dict[str, dict[str, plan.Result]]) -> str:
-    """Losses over tuned AdamW's, on those tasks where each optimizer ran."""
-    names = sorted({name for row in results.values() for name in row} - {"AdamW"})
+def ratio_table(title: str, rows: Rows) -> str:
+    """Validation losses relative to tuned AdamW's."""
+    names = [name for name in next(iter(rows.values())) if name != "AdamW"]
 
     def row(label: str, tasks: Iterable[str], combine: Callable = max) -> list[str]:
-        rows = [results[task] for task in tasks if task in results]
-        columns = ([r[n].loss / r["AdamW"].loss for r in rows if n in r] for n in names)
-        return [label, *(f"{combine(c):.3f}" if c else "" for c in columns)]
+        columns = (
+            [rows[t][n].loss / rows[t]["AdamW"].loss for t in tasks] for n in names
+        )
+        return [label, *(f"{combine(c):.3f}" for c in columns)]
 
-    # Fine-tuning is reported task by task.
-    scratch = [t for t in results if t not in [task.__name__ for task in PRETRAINED]]
     # A loss that can reach 0 gives ratios that would swamp a mean.
-    bounded = [task for task in scratch if task != "noiseless"]
-    mean = statistics.geometric_mean
-    rows = [row(task, [task]) for task in results] + [
-        row("*median, but for fine-tuning*", scratch, statistics.median),
-        row("*geometric mean*", scratch, mean),
-        row("*the same without noiseless*", bounded, mean),
-        row("*the same of the blind three*", [task.__name__ for task in BLIND], mean),
+    bounded = [task for task in rows if task != "noiseless"] or rows
+    cells = [row(task, [task]) for task in rows] + [
+        row("median", rows, statistics.median),
+        row("geometric mean, without noiseless", bounded, statistics.geometric_mean),
     ]
-    return report.table([track, *names], rows)
+    return report.table([title, *names], cells)
+
+
+def step_size_table(rows: Rows) -> str:
+    """How far the estimate took the defaults, beside AdamW's best rate."""
+    cells = (
+        [task, *(f"{x:.1e}" for x in (row["AdamW"].rate, *row["auto"].step_sizes))]
+        for task, row in rows.items()
+    )
+    return report.table(["task", "AdamW's rate", "first step size", "last"], cells)
 
 
 def state_share(name: str) -> float:
@@ -67,13 +73,13 @@ def plot(runs: Runs) -> Figure:
         }
         tuning = f"best of {len(tried)} runs" if len(tried) > 1 else "no tuning"
         axes.plot(
-            steps, losses, color=colour, linewidth=3.5 if name == "whiten" else 1.8
+            steps, losses, color=colour, linewidth=3.5 if "whiten" in name else 1.8
         )
         # The curves end too close together for labels, so lines lead to them.
         axes.annotate(
             f"{label}\n{tuning}, state {state_share(name):.0%} of the weights",
             (last, losses[-1]),
-            (1.07, 0.05 + 0.22 * place),
+            (1.07, 0.05 + 0.24 * place),
             textcoords="axes fraction",
             arrowprops={"arrowstyle": "-", "color": colour, "relpos": (0, 0.5)},
             color=colour,
@@ -82,6 +88,6 @@ def plot(runs: Runs) -> Figure:
         )
     axes.set(xlabel="step", ylabel="validation loss", xlim=(0, last))
     axes.set_ylim(top=curves["AdamW"][1])
-    axes.set_title("A character transformer of width 256", loc="left")
+    axes.set_title("A character transformer of width 256, one seed", loc="left")
     axes.spines[["top", "right"]].set_visible(False)
     return figure

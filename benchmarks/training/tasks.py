@@ -223,10 +223,44 @@ def width2048() -> Task:
     return supervised(model, cross_entropy, (training, validation), 400, 64)
 
 
+def contrastive() -> Task:
+    """Two towers learn which lower half of a digit goes with which upper half."""
+    model = models.TwoTowers()
+    training, validation = ((x[:, :392], x[:, 392:]) for x, _ in digits())
+
+    def loss(params: Any, batch: Data) -> jax.Array:
+        logits = model.apply(params, *batch)
+        own = jnp.arange(len(logits))
+        return (cross_entropy(logits, own) + cross_entropy(logits.T, own)).mean() / 2
+
+    def init(key: jax.Array) -> Any:
+        return model.init(key, *(x[:1] for x in training))
+
+    return Task(init, loss, training, validation, 600, 128)
+
+
+def diffusion() -> Task:
+    """A network finds the noise that was added to the points of a spiral."""
+    rng = np.random.default_rng(0)
+    turn, time = rng.uniform(size=(2, 400_000, 1))
+    points = 2 * turn * np.hstack([np.cos(12 * turn), np.sin(12 * turn)])
+    noise, angle = rng.normal(size=points.shape), np.pi / 2 * time**2
+    noisy = np.cos(angle) * points + np.sin(angle) * noise
+    clock = np.pi * time * 2.0 ** np.arange(4)
+    data = split(np.hstack([noisy, np.sin(clock), np.cos(clock)]), noise)
+    model = models.MLP((96, 96, 96, 2), nn.silu)
+    return supervised(model, optax.squared_error, data, 8000, 64)
+
+
 def distilgpt2() -> Task:
     gpt2.check()
     data = next_token(np.array(gpt2.tokenize(text())), 64, most=24)
     return Task(lambda _: gpt2.pretrained(), gpt2.loss, *data, 60, 2)
+
+
+def distilgpt2_long() -> Task:
+    """Ten times the steps, which still see less text than there is."""
+    return distilgpt2()._replace(steps=600)
 
 
 def smollm2() -> Task:
@@ -274,13 +308,22 @@ def vision() -> Task:
     return with_new_head(resnet, data, 200, 16)
 
 
-# docs/training.md says how each group bore on the design of `auto_adagrad_norm`.
-CORE = (mlp, convnet, deep, transformer, recurrent, embeddings, diabetes, visits, co2)
-FURTHER = (decayed, long, adapters, variational, noiseless)
+SMALL = (mlp, convnet, deep, transformer, recurrent, embeddings, diabetes, visits, co2)
+FURTHER = (
+    decayed,
+    long,
+    adapters,
+    variational,
+    noiseless,
+    autoencoder,
+    stacked,
+    skipgram,
+)
 WIDE = (transformer128, transformer256)
-BLIND = (autoencoder, stacked, skipgram)
 NOISY = (batchnorm, width2048)
-PRETRAINED = (distilgpt2, smollm2, encoder, vision)
+PRETRAINED = (distilgpt2, distilgpt2_long, smollm2, encoder, vision)
+REMEDIED = (contrastive, diffusion)  # Only `benchmarks.remedies` runs these.
 TASKS = {
-    task.__name__: task for task in CORE + FURTHER + WIDE + BLIND + NOISY + PRETRAINED
+    task.__name__: task
+    for task in SMALL + FURTHER + WIDE + NOISY + PRETRAINED + REMEDIED
 }

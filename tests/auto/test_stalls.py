@@ -8,11 +8,11 @@ from benchmarks.training.runs import Run, Trainer
 pytestmark = [pytest.mark.slow, pytest.mark.costly]
 
 
-def final_loss(task, optimizer, nudge, rate=1.0):
+def final_loss(task, optimizer, nudge):
     trainer = Trainer(task, FACTORIES[optimizer])
     init = trainer.task.init
     trainer.task = trainer.task._replace(init=lambda key: nudge(init(key)))
-    return trainer.losses(Run(task, optimizer, rate))[-1]
+    return trainer.outcome(Run(task, optimizer)).losses[-1]
 
 
 def test_twenty_layers_with_batch_normalisation(nudge):

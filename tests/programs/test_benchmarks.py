@@ -39,7 +39,7 @@ def test_training_resumes(tmp_path):
     command = "-m", "benchmarks.training", "--quick", "--output", tmp_path
     python(*command)
     first, log = results(tmp_path / "results.json"), tmp_path / "runs.jsonl"
-    assert set(first["variational"]["no schedule"]) > {"auto", "Schedule-Free"}
+    assert set(first["no schedule"]["variational"]) > {"auto", "Schedule-Free"}
 
     runs = log.read_text().count("}")
     log.write_text(log.read_text()[:-5])  # As a kill would leave it.

@@ -44,6 +44,25 @@ def test_linen_resumes_after_a_kill(tmp_path):
 
 
 @pytest.mark.slow
+def test_nnx_resumes_after_a_kill_and_runs_adamw(tmp_path):
+    command = "examples/nnx_resume.py", "--steps=600", "--directory"
+    whole = python(*command, tmp_path / "whole")
+    assert number_after("accuracy", whole) > 90
+
+    process = start(*command, tmp_path / "killed")
+    next(line for line in process.stdout if "Step 200" in line)
+    process.kill()
+    finish(process, status=-signal.SIGKILL)
+    resumed = python(*command, tmp_path / "killed")
+    assert 100 <= number_after("Resumed at step", resumed) < 600
+    assert resumed.splitlines()[-2:] == whole.splitlines()[-2:]
+
+    adamw = python(*command, tmp_path / "whole", "--adamw")
+    assert "Resumed" not in adamw
+    assert number_after("accuracy", adamw) > 90
+
+
+@pytest.mark.slow
 def test_sharded_example_gives_one_result_on_devices_and_processes():
     command = "examples/sharded.py", "--steps=30"
     with socket.create_server(("127.0.0.1", 0)) as server:
