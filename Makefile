@@ -27,7 +27,7 @@ test-full: $(VENV)/.dev
 test-nudged: $(VENV)/.dev
 	$(call pytest,$(BIN),--full --nudges=20 $(ARGS))
 
-# A change of 1% to any constant of the optimizers must fail a test.
+# A change of 1% to a named tuning constant of the optimizers must fail a test.
 test-constants: $(VENV)/.dev
 	$(BIN)/python -m tests.mutate $(ARGS)
 

@@ -9,9 +9,7 @@ import optax
 from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
 from adanorm_optax._auto.state import AutoAdaGradNormState
 from adanorm_optax._core import checks
-from adanorm_optax._core.precision import (
-    inverse_root,
-)
+from adanorm_optax._core.precision import inverse_root
 
 
 def step_size(
@@ -22,8 +20,10 @@ def step_size(
     Args:
         opt_state: A state that holds exactly one of this package's optimizers,
             inside any nesting of wrappers.
-        learning_rate: η, which the state does not record. A schedule is read at
-            the step of the latest update.
+        learning_rate: The number or schedule that the optimizer was given, or under
+            `optax.inject_hyperparams` the current rate. The state does not record
+            it, so if it is left out, the result is that of a rate of 1. A schedule
+            is read at the step of the latest update.
 
     Returns:
         A scalar for "global", and otherwise the layout of `b_squared`. It is 0

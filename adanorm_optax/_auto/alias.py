@@ -26,30 +26,32 @@ def auto_adagrad_norm(
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer that finds its own step size, with a few numbers of state a row.
 
-    It divides each gradient by the recent size of its rows and then of its
-    columns. The step size starts tiny, and grows with an estimate of how far the
-    weights have to go. The guarantee of `adagrad_norm` does not cover it.
+    Like Adafactor, it divides each gradient by the recent root mean square of its
+    rows and columns. Like Prodigy, it raises its step size with an estimate of how
+    far the weights have to go. The guarantee of `adagrad_norm` does not cover it.
 
     `init` reads only shapes and dtypes. Pass `params` to `update` if you can: they
     show how large the weights are, and how far they really moved.
 
     Args:
         learning_rate: A multiplier of the estimated step size. A schedule that
-            warms up to 1 and decays is best. While it is constant, the optimizer
-            shortens its steps by itself.
-        initial_step: How far the first update moves a weight, as a share of its
-            array's magnitude. The estimate only rises from there. Pass 0.03 to
-            train from scratch. The default, about 0.0005, is safe for pretrained
+            warms up to 1 and decays is best. If it stays constant, the optimizer
+            decays the step size itself.
+        initial_step: How far the first update moves a weight, relative to the root
+            mean square of its array. The estimate only rises from there. Pass 0.03
+            to train from scratch. The default, about 0.0005, is safe for pretrained
             models. It is 0.22 at most, and may be raised on resuming.
         momentum: The decay, in [0, 1), of an average of the scaled gradient. It
             costs a copy of the parameters; 0.9 helps on badly conditioned problems.
+            Vectors, such as biases, always get at least 0.8, even with `None`. With
+            `whiten`, so do matrices of up to 2,048 values.
         weight_decay: Decoupled weight decay, multiplied by the step size, so values
             carry over from `optax.adamw`. With it, `update` needs `params`.
         mask: Where to apply weight decay: a tree of booleans, or a function from
             the parameters to one.
         whiten: Also shrink the few strongest directions on each side of every
-            matrix. It reaches a lower loss, for a few percent of state and a few
-            thin matrix products a step.
+            matrix, for a few percent of state and a slower step. That usually lowers
+            the loss when training from scratch, but seldom when fine-tuning.
         axis_name: The axis or axes that split the arrays' rows under `shard_map`
             or `pmap`. `jit` needs none.
 

@@ -12,9 +12,7 @@ from adanorm_optax._auto.records import ArrayState, Shared
 from adanorm_optax._auto.whitening import Direction
 
 SMALL_MOMENTUM = 0.8  # The least momentum of a small array, for which it costs little.
-SMALL_MATRIX = (
-    2048  # Up to this size, a matrix's momentum costs about what its sketch does.
-)
+SMALL_MATRIX = 2048  # Up to this size, momentum costs about what the sketch does.
 NOISY_BYPASS = 0.6  # The share of a noisy direction that skips the average.
 BYPASS_POWER = 4  # How fast that share falls as the coherence rises.
 
