@@ -34,7 +34,7 @@ VARIANTS = {
     "bfloat16": {"dtype": "bfloat16"},
 }
 QUICK_VARIANTS = ["defaults", "whiten"]
-# These train, but end further above AdamW. docs/whitening.md lists it as a limit.
+# These train, but end further above AdamW. docs/troubleshooting.md lists it.
 SLACK = {("norm cap", "whiten"): 0.15, ("norm cap, no schedule", "whiten"): 0.15}
 with_and_without_whitening = pytest.mark.parametrize(
     "options", [{}, {"whiten": True}], ids=["defaults", "whiten"]
