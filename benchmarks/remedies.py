@@ -25,6 +25,7 @@ RECIPES = {
     "momentum": advised(momentum=0.9),
     "whiten": advised(whiten=True),
     "both": advised(whiten=True, momentum=0.9),
+    "weight decay": advised(weight_decay=1.0),
 }
 FACTORIES = RECIPES | {f"averaged {n}": averaged(make) for n, make in RECIPES.items()}
 
@@ -37,9 +38,8 @@ class Trial(NamedTuple):
 
 TRIALS = {
     "contrastive": Trial("contrastive"),
-    "co2": Trial("co2"),
+    "overfitted": Trial("overfitted"),
     "deep": Trial("deep"),
-    "batchnorm": Trial("batchnorm"),
     "diffusion": Trial("diffusion", prefix="averaged ", scheduled=False),
 }
 

@@ -223,10 +223,9 @@ def width2048() -> Task:
     return supervised(model, cross_entropy, (training, validation), 400, 64)
 
 
-def contrastive() -> Task:
-    """Two towers learn which lower half of a digit goes with which upper half."""
+def matching(training: Data, validation: Data) -> Task:
+    """Two towers learn which inputs of a batch belong together."""
     model = models.TwoTowers()
-    training, validation = ((x[:, :392], x[:, 392:]) for x, _ in digits())
 
     def loss(params: Any, batch: Data) -> jax.Array:
         logits = model.apply(params, *batch)
@@ -237,6 +236,20 @@ def contrastive() -> Task:
         return model.init(key, *(x[:1] for x in training))
 
     return Task(init, loss, training, validation, 600, 128)
+
+
+def contrastive() -> Task:
+    """Two noisy, nonlinear views of 16 hidden numbers, with fresh pairs every step."""
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=(200_000, 16))
+    views = (np.sin(hidden @ rng.normal(0, 0.4, (16, 64))) for _ in range(2))
+    training, validation = split(*(x + rng.normal(0, 0.5, x.shape) for x in views))
+    return matching(training, tuple(x[:1000] for x in validation))
+
+
+def overfitted() -> Task:
+    """The upper and lower halves of 4,000 digits, seen 19 times each."""
+    return matching(*((x[:, :392], x[:, 392:]) for x, _ in digits()))
 
 
 def diffusion() -> Task:
@@ -322,7 +335,11 @@ FURTHER = (
 WIDE = (transformer128, transformer256)
 NOISY = (batchnorm, width2048)
 PRETRAINED = (distilgpt2, distilgpt2_long, smollm2, encoder, vision)
-REMEDIED = (contrastive, diffusion)  # Only `benchmarks.remedies` runs these.
+REMEDIED = (
+    contrastive,
+    overfitted,
+    diffusion,
+)  # Only `benchmarks.remedies` runs these.
 TASKS = {
     task.__name__: task
     for task in SMALL + FURTHER + WIDE + NOISY + PRETRAINED + REMEDIED

@@ -224,7 +224,8 @@ def test_a_moving_target(whiten, nudge):
         start |= {"w2": normal(1 / 8, 64, 4, seed=seed), "b2": jnp.zeros(4)}
         return compiled(q_learning, whiten)(nudge(start))
 
-    assert np.median([error(seed) for seed in range(5)]) < 0.2
+    # One run in five ends above the bound, so the median needs many.
+    assert np.median([error(seed) for seed in range(31)]) < 0.2
 
 
 def on_bytes(make, start):

@@ -53,6 +53,14 @@ def test_memory():
     assert 1 < float(output.splitlines()[-1].split("|")[2]) < 2
 
 
+def test_remedies(tmp_path):
+    options = "--quick", "--only=diffusion", "--runs", tmp_path / "runs.jsonl"
+    header, _, row = python("-m", "benchmarks.remedies", *options).splitlines()[-3:]
+    ratios = [float(cell) for cell in row.split("|")[2:-1]]
+    assert len(ratios) == header.count("|") - 2
+    assert all(0 < ratio < 10 for ratio in ratios)
+
+
 def test_choosing(tmp_path):
     options = "--quick", "--tasks=diabetes", "--runs", tmp_path / "runs.jsonl"
     output = python("-m", "benchmarks.choosing", *options)
