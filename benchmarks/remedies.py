@@ -40,6 +40,7 @@ TRIALS = {
     "contrastive": Trial("contrastive"),
     "overfitted": Trial("overfitted"),
     "deep": Trial("deep"),
+    "noiseless": Trial("noiseless"),
     "diffusion": Trial("diffusion", prefix="averaged ", scheduled=False),
 }
 

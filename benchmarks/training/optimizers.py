@@ -121,7 +121,6 @@ FACTORIES = {
     "auto, initial_step": auto(initial_step=FROM_SCRATCH),
     "whiten": auto(whiten=True),
     "whiten, initial_step": auto(whiten=True, initial_step=FROM_SCRATCH),
-    "whiten, momentum": auto(whiten=True, momentum=0.9),
     "auto, rounded": lambda *arguments: optax.chain(
         auto()(*arguments), round_stochastically()
     ),
