@@ -50,7 +50,7 @@ def after(x: jax.Array, earlier: jax.Array | None) -> jax.Array:
     """`x`, which now waits for `earlier`, and is NaN where that is.
 
     XLA copies a donated array unless whatever overwrites it waits for all its readers.
-    Buys: temporaries of 4% of the weights, and not 47%.
+    Buys: temporaries of 5% of the weights, and not 47%.
     """
     if earlier is None:
         return x
@@ -162,7 +162,7 @@ def thin_product(product: Product, x: jax.Array, thin: jax.Array) -> jax.Array:
 
     That axis is padded to a whole register. Buys: a tenth of whitening's time.
     A CPU would store a bfloat16 `x` in float32, so `thin` is cut into three bfloat16
-    parts that add up to it. Buys: temporaries of 34%, and not 215%.
+    parts that add up to it. Buys: temporaries of 38%, and not 215%.
     """
     rank = thin.shape[-1]
     padding = -rank % _LANES if rank > _LANES // 2 else 0
