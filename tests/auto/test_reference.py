@@ -55,7 +55,7 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
     numbers = {name: value for name, value in options.items() if name != "whiten"}
     update, tolerance = jax.jit(optimizer.update), TOLERANCE.get(dtype, 1e-4)
 
-    def check_step(state, gradients):
+    def check_step(state, gradients, last_updates):
         seen = params if passes_params else None
         updates, new = update(gradients, state, seen)
         before, rate = (
@@ -67,22 +67,27 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
         )
         # The first updates are subnormal in float16, which has no finer values.
         finest = float(jnp.finfo(dtype).smallest_subnormal) / 2
-        assert_close(updates, wanted[0], NARROW_TOLERANCE.get(dtype, tolerance), finest)
+        for x, y, last in zip(updates, wanted[0], last_updates, strict=True):
+            # A scalar's momentum can pass through 0, but its terms' rounding stays.
+            rounding = 4 * jnp.finfo(state.step.dtype).eps * abs(last).max()
+            least = finest + float(rounding)
+            assert_close(x, y, NARROW_TOLERANCE.get(dtype, tolerance), least)
         # A sum that passes through 0 is as exact as what it was before.
         found = reference.unpack(new, params)
         beside = functools.partial(jax.tree.map, lambda *x: np.stack(x))
         assert_close(beside(found, before), beside(wanted[1], before), tolerance)
 
     state, rng, distances = optimizer.init(params), np.random.default_rng(2), []
+    updates = optax.tree.zeros_like(params)
     for t in range(len(RATES)):
         gradients = [gradient_at(t, drift, rng) for drift in drifts]
         if t < 8 or t % 5 == 0:
-            check_step(state, gradients)
+            check_step(state, gradients, updates)
         updates, state = update(gradients, state, params if passes_params else None)
         params = jax.jit(optax.apply_updates)(params, updates)
         distances.append(state.estimate.distance)
     for far in far_states(state):
-        check_step(far, gradients)
+        check_step(far, gradients, updates)
     assert max(distances) >= 1
 
 
