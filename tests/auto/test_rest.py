@@ -78,36 +78,33 @@ def test_a_later_scale_shortens_the_steps(nudge):
     assert shortened < 0.2 * plain
 
 
-def circling(start, optimum, whiten):
-    """The offsets from the optimum and the step sizes, late in a run at a flat rate.
-
-    The damping has a floor, so the weights keep circling the optimum.
-    """
-    offsets, sizes = watch(
-        auto_adagrad_norm(whiten=whiten),
-        lambda w, _: w - optimum,
-        lambda w, state: (w - optimum, step_size(state)),
-        start,
-        30_000,
-    )
-    return offsets[-2000:], sizes[-2000:]
-
-
 @pytest.mark.parametrize(
-    ("start", "optimum"),
+    ("start", "optimum", "whiten"),
     [
-        ([-1.0, 10.0, 1.0], [1.0, -1.0, 1.0]),
-        ([[0.0, 0.0], [0.0, 0.0]], [[3.0, -2.0], [1.0, 4.0]]),
+        ([-1.0, 10.0, 1.0], [1.0, -1.0, 1.0], False),
+        ([-1.0, 10.0, 1.0], [1.0, -1.0, 1.0], True),
+        ([[0.0, 0.0], [0.0, 0.0]], [[3.0, -2.0], [1.0, 4.0]], False),
     ],
 )
-def test_comes_to_rest_without_a_schedule(start, optimum, nudge):
-    offsets, _ = circling(jnp.array(start), nudge(jnp.array(optimum)), whiten=False)
-    assert jnp.median(jnp.abs(offsets).reshape(2000, -1).max(1)) < 2e-3
+def test_comes_to_rest_without_a_schedule(start, optimum, whiten, nudge):
+    start, optimum = jnp.array(start), nudge(jnp.array(optimum))
+    found, _ = descend(
+        auto_adagrad_norm(whiten=whiten), lambda w: w - optimum, start, 30_000
+    )
+    # The damping has a floor, so the weights keep circling at the last step's length.
+    assert error(found, optimum) < 2e-3
 
 
 def test_whitened_weights_circle_the_optimum_within_half_a_step(nudge):
     optimum = nudge(jnp.array([[3.0, -2.0], [1.0, 4.0]]))
-    offsets, sizes = circling(jnp.zeros((2, 2)), optimum, whiten=True)
+    offsets, sizes = watch(
+        auto_adagrad_norm(whiten=True),
+        lambda w, _: w - optimum,
+        lambda w, state: (w - optimum, step_size(state)),
+        jnp.zeros((2, 2)),
+        30_000,
+    )
+    offsets, sizes = offsets[-2000:], sizes[-2000:]
     assert jnp.abs(offsets.mean(0)).max() < 1e-4
     assert jnp.abs(offsets).max() < sizes.max() / 2
     # The longest step at the damping's floor, for a magnitude of the largest weight.
