@@ -112,7 +112,8 @@ def _measure_columns(gradient: jax.Array, rows: _Rows, layout: Layout) -> jax.Ar
 @jax.jit
 def _add_up_rows(rows: _Rows, moments: jax.Array, layout: Layout) -> _Totals:
     now, past = lax.psum((rows.squares.sum(), moments.sum()), layout.split)
-    return _Totals(squares=rows.squares, now=now, past=past)
+    # Replicating the new moments instead would wait for these sums: one more exchange.
+    return _Totals(squares=xla_hints.replicated(rows.squares), now=now, past=past)
 
 
 @jax.jit

@@ -84,7 +84,6 @@ def follow(
 ) -> tuple[Evidence, list[ArrayState]]:
     """The arrays' evidence in any order, and the states with their new trajectories."""
     samples = xla_hints.together(list(map(_sample, directions, followed, arrays)))
-    samples = xla_hints.together(jax.tree.map(xla_hints.replicated, samples))
     trajectories, evidence = batches.map_joined(
         functools.partial(_follow_joined, shared=shared),
         [array.trajectory for array in arrays],
@@ -92,9 +91,8 @@ def follow(
         [array.layout for array in arrays],
     )
     return evidence, [
-        # On a mesh, the sample's copy of the moments has reached every device.
-        array._replace(trajectory=trajectory, row_moments=sample.row_moments)
-        for array, trajectory, sample in zip(arrays, trajectories, samples, strict=True)
+        array._replace(trajectory=trajectory)
+        for array, trajectory in zip(arrays, trajectories, strict=True)
     ]
 
 
@@ -105,9 +103,9 @@ def _sample(
     picks = array.trajectory.picks
     read = functools.partial(sampling.read, picks=picks, layout=array.layout)
     return _Sample(
-        picks=picks,
-        weight=weight,
-        direction=direction.values(read),
+        picks=xla_hints.replicated(picks),
+        weight=None if weight is None else xla_hints.replicated(weight),
+        direction=xla_hints.replicated(direction.values(read)),
         row_moments=array.row_moments,
     )
 

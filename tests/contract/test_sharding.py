@@ -225,14 +225,17 @@ def test_exports_without_callbacks_doubles_or_cpu_tricks(optimizer, platform):
     assert not re.findall("custom_call|f64|optimization_barrier|complex", code)
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA merges fewer")
 @pytest.mark.parametrize("replicated", [False, True], ids=["sharded", "replicated"])
 @pytest.mark.usefixtures("unoptimized")
-def test_collectives_do_not_grow_with_the_layers(replicated):
+def test_layers_share_their_all_reduces(replicated):
     few, many = (count(OPTIMIZERS["auto"], layers, replicated) for layers in (2, 4))
     adamw = count(OPTIMIZERS["AdamW"], 4, replicated)
-    assert few["all-reduce"] == many["all-reduce"] <= adamw["all-reduce"] + 4
     assert (many - adamw).keys() == {"all-reduce"}
+    if jax.__version_info__ >= (0, 12):
+        assert few["all-reduce"] == many["all-reduce"] <= adamw["all-reduce"] + 4
+    else:  # XLA drops the barriers before it merges, so each layer keeps some.
+        for_each_layer = 1 if replicated else 2
+        assert many["all-reduce"] <= few["all-reduce"] + 2 * for_each_layer
 
 
 @pytest.mark.usefixtures("unoptimized")
