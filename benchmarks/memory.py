@@ -23,6 +23,8 @@ OPTIMIZERS = {
     "whiten": auto_adagrad_norm(whiten=True),
     "auto, momentum": auto_adagrad_norm(momentum=0.9),
     "auto, clipped": optax.chain(optax.clip_by_global_norm(1), auto_adagrad_norm()),
+    "auto, values clipped": optax.chain(optax.clip(1e12), auto_adagrad_norm()),
+    "auto, if finite": optax.apply_if_finite(auto_adagrad_norm(), 5),
     "auto, rounded": optax.chain(auto_adagrad_norm(), round_stochastically()),
     "adagrad_norm": adagrad_norm(),
     "Adafactor": optax.adafactor(1e-3),

@@ -51,7 +51,7 @@ def row(runs: Runs, trial: Trial) -> dict[str, float]:
 
     tried = {name: run(name) for name in RECIPES if name != "AdamW"}
     tried |= {f"peak {peak}": run("initial_step", peak) for peak in (0.3, 3.0)}
-    tried["whiten, peak 3.0"] = run("whiten", 3.0)
+    tried |= {f"whiten, peak {peak}": run("whiten", peak) for peak in (3.0, 10.0)}
     adamw = runs.mean(runs.sweep(run("AdamW", 1e-2), SEEDS), SEEDS)
     return {name: runs.mean(x, SEEDS) / adamw for name, x in tried.items()}
 

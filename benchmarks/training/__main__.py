@@ -11,7 +11,6 @@ from benchmarks import report
 from benchmarks.training import plan, summary
 from benchmarks.training.optimizers import FACTORIES
 from benchmarks.training.runs import PLOTTED, Run, Runs
-from benchmarks.training.tasks import TASKS
 
 NARROW_TASKS = ["long", "distilgpt2"]
 
@@ -27,7 +26,7 @@ def narrow_row(runs: Runs, task: str) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--tasks", nargs="+", choices=TASKS, help="default: all")
+    add("--tasks", nargs="+", choices=plan.TASKS, help="default: all")
     add(
         "--other-peers",
         action="store_true",
@@ -38,14 +37,11 @@ def main() -> None:
     args = parser.parse_args()
 
     runs = Runs(args.output / "runs.jsonl", FACTORIES, args.quick)
-    tasks = args.tasks or (["variational"] if args.quick else TASKS)
+    tasks = args.tasks or (["variational"] if args.quick else plan.TASKS)
     tables = plan.TABLES | (
         {"other peers": plan.OTHER_PEERS} if args.other_peers else {}
     )
-    results = {
-        title: {t: plan.measure(runs, table, t) for t in table.tasks if t in tasks}
-        for title, table in tables.items()
-    }
+    results = plan.measure(runs, tables, tasks)
     narrow = [narrow_row(runs, task) for task in NARROW_TASKS if task in tasks]
     runs.progress.close()
 

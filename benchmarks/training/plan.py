@@ -1,5 +1,6 @@
 """Which optimizers run on which tasks, and their results."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from benchmarks.training import tasks
@@ -44,6 +45,7 @@ TABLES = {
         ["auto", "whiten", "Schedule-Free"],
     ),
 }
+TASKS = list(dict.fromkeys(t for table in TABLES.values() for t in table.tasks))
 OTHER_PEERS = Table(
     "schedule", names(tasks.SMALL), ["DoG", "Adafactor", "SGD", "adagrad_norm"]
 )
@@ -51,10 +53,19 @@ OTHER_PEERS = Table(
 ONE_SEED = [*names(tasks.WIDE, tasks.PRETRAINED), "width2048", "adapters"]
 
 
+class Cell(NamedTuple):
+    title: str  # Of its table.
+    task: str
+    optimizer: str
+
+
 class Result(NamedTuple):
     rate: float
     loss: float
     step_sizes: list[float]
+
+
+Rows = dict[str, dict[str, Result]]  # By task, and then by optimizer.
 
 
 def seeds(runs: Runs, task: str) -> list[int]:
@@ -70,14 +81,30 @@ def best_run(runs: Runs, task: str, name: str, track: str = "schedule") -> Run:
     return runs.sweep(run._replace(rate=guess), seeds(runs, task))
 
 
-def measure(runs: Runs, table: Table, task: str) -> dict[str, Result]:
-    """One row of a table."""
-    results = {}
-    for name in ["AdamW", *table.optimizers]:
-        run = best_run(runs, task, name, table.track)
-        results[name] = Result(
-            rate=run.rate,
-            loss=runs.mean(run, seeds(runs, task)),
-            step_sizes=runs.outcome(run).step_sizes,
-        )
+def measure(
+    runs: Runs, tables: dict[str, Table], chosen: Collection[str]
+) -> dict[str, Rows]:
+    """Each table's rows for the chosen tasks."""
+    cells = [
+        Cell(task=task, optimizer=name, title=title)
+        for title, table in tables.items()
+        for task in table.tasks
+        if task in chosen
+        for name in ["AdamW", *table.optimizers]
+    ]
+    # Only the latest trainer is kept, so each serves all its tables in one go.
+    cells_by_trainer = sorted(cells, key=lambda cell: (cell.task, cell.optimizer))
+    found = {c: _result(runs, c, tables[c.title].track) for c in cells_by_trainer}
+    results: dict[str, Rows] = {title: {} for title in tables}
+    for cell in cells:
+        results[cell.title].setdefault(cell.task, {})[cell.optimizer] = found[cell]
     return results
+
+
+def _result(runs: Runs, cell: Cell, track: str) -> Result:
+    run = best_run(runs, cell.task, cell.optimizer, track)
+    return Result(
+        rate=run.rate,
+        loss=runs.mean(run, seeds(runs, cell.task)),
+        step_sizes=runs.outcome(run).step_sizes,
+    )

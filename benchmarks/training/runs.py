@@ -133,8 +133,9 @@ class Runs:
         # A kill may have cut a line short.
         lines = [line for line in path.read_text().splitlines() if line.endswith("}")]
         self.known = {
-            Run(*r["run"]): Outcome(r["losses"], r.get("step_sizes", []))
+            Run(*r["run"]): Outcome(losses=r["losses"], step_sizes=r["step_sizes"])
             for r in map(json.loads, lines)
+            if "step_sizes" in r  # A line without them is from an older optimizer.
         }
         self.progress = tqdm(desc="new runs", unit="run")
 

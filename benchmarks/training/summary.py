@@ -19,10 +19,9 @@ LINES = {
     "auto, initial_step": ("auto_adagrad_norm", "C1"),
     "whiten, initial_step": ("auto_adagrad_norm, whiten=True", "C0"),
 }
-Rows = dict[str, dict[str, plan.Result]]  # By task, and then by optimizer.
 
 
-def ratio_table(title: str, rows: Rows) -> str:
+def ratio_table(title: str, rows: plan.Rows) -> str:
     """Validation losses relative to tuned AdamW's."""
     names = [name for name in next(iter(rows.values())) if name != "AdamW"]
 
@@ -41,7 +40,7 @@ def ratio_table(title: str, rows: Rows) -> str:
     return report.table([title, *names], cells)
 
 
-def step_size_table(rows: Rows) -> str:
+def step_size_table(rows: plan.Rows) -> str:
     """How far the estimate took the defaults, beside AdamW's best rate."""
     cells = (
         [task, *(f"{x:.1e}" for x in (row["AdamW"].rate, *row["auto"].step_sizes))]

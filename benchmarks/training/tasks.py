@@ -335,11 +335,7 @@ FURTHER = (
 WIDE = (transformer128, transformer256)
 NOISY = (batchnorm, width2048)
 PRETRAINED = (distilgpt2, distilgpt2_long, smollm2, encoder, vision)
-REMEDIED = (
-    contrastive,
-    overfitted,
-    diffusion,
-)  # Only `benchmarks.remedies` runs these.
+REMEDIED = (contrastive, overfitted, diffusion)  # For `benchmarks.remedies`.
 TASKS = {
     task.__name__: task
     for task in SMALL + FURTHER + WIDE + NOISY + PRETRAINED + REMEDIED

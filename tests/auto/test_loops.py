@@ -114,7 +114,7 @@ def test_a_pause_does_no_harm(options, nudge):
 @with_and_without_whitening
 @pytest.mark.parametrize("peak", [3.0, 10.0])
 def test_a_rate_that_is_too_high_still_trains(peak, options, nudge):
-    # At a peak of 10, one whitened run in twenty diverges, and chance decides which.
+    # At a peak of 10, a few whitened runs diverge, and chance decides which.
     starts = [optax.tree.scale(1 + n / 1000, nudge(network())) for n in range(9)]
     losses = [ours(Loop(1000, peak=peak), start, **options)[0] for start in starts]
     assert sum(loss < 0.05 for loss in losses) > len(losses) / 2

@@ -1,10 +1,14 @@
+import itertools
 import json
+import math
 
 import jax
 import pytest
 from launch import python
 
 from benchmarks.ablations import ABLATIONS
+from benchmarks.training import plan
+from benchmarks.training.runs import Outcome, Runs
 from benchmarks.training.tasks import PRETRAINED, TASKS, adapters
 
 pytestmark = pytest.mark.slow
@@ -46,6 +50,22 @@ def test_training_resumes(tmp_path):
     python(*command)
     assert log.read_text().count("}") == runs
     assert results(tmp_path / "results.json") == first
+
+
+def test_each_trainer_serves_all_its_tables_in_one_go(tmp_path, monkeypatch):
+    asked = []
+
+    def outcome(run):
+        asked.append((run.task, run.optimizer))
+        return Outcome(losses=[1 + math.log(run.rate) ** 2], step_sizes=[])
+
+    runs = Runs(tmp_path / "runs.jsonl", factories={}, quick=True)
+    monkeypatch.setattr(runs, "outcome", outcome)
+    tables = plan.measure(runs, plan.TABLES, plan.TASKS)
+    assert len(list(itertools.groupby(asked))) == len(set(asked))
+    for title, table in plan.TABLES.items():
+        assert list(tables[title]) == table.tasks
+        assert list(tables[title][table.tasks[0]]) == ["AdamW", *table.optimizers]
 
 
 def test_memory():
