@@ -41,7 +41,7 @@ class Batch:
     def sums(self, terms: Tree) -> Tree:
         """Each vector's sum over each array's rows, in the first vector's dtype."""
         vectors, structure = jax.tree.flatten(terms)
-        stacked = jnp.stack([x.astype(vectors[0].dtype) for x in vectors])
+        stacked = xla_hints.stack([x.astype(vectors[0].dtype) for x in vectors])
         # Not `segment_sum`, whose order of additions on a GPU differs from run to run.
         parts = xla_hints.parts(stacked, self._row_counts, axis=1)
         sums = jnp.stack([part.sum(1) for part in parts], axis=1)

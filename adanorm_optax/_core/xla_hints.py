@@ -5,7 +5,7 @@ in its first line. If a backend sees through one, that costs time or memory and 
 
 A hint stays only while it buys a tenth of something. Each figure is from switching that
 hint off and running `benchmarks.step_cost` or `benchmarks.collectives`, on a CPU with
-JAX 0.12.
+JAX 0.12. Several devices compile other code: try `JAX_NUM_CPU_DEVICES=4` too.
 """
 
 import collections
@@ -70,6 +70,20 @@ def parts(x: jax.Array, lengths: Sequence[int], axis: int = 0) -> list[jax.Array
         lax.dynamic_slice_in_dim(x, start, length, axis, allow_negative_indices=False)
         for start, length in zip(starts, lengths, strict=True)
     ]
+
+
+def stack(vectors: Sequence[jax.Array]) -> jax.Array:
+    """`jnp.stack(vectors)`, for vectors that nothing else reads.
+
+    A CPU has a kernel for each vector of a stack, but only one for a selection. That
+    adds up on several devices, where each array has a stack of its own.
+    Buys: there, a tenth of the time to compile and a third of the temporaries.
+    """
+    if not may_be_sharded(vectors[0]):
+        return jnp.stack(vectors)
+    shape = len(vectors), len(vectors[0])
+    which = lax.broadcasted_iota(jnp.int32, shape, 0)
+    return lax.select_n(which, *(jnp.broadcast_to(x[None], shape) for x in vectors))
 
 
 def pack_small(arrays: Sequence[jax.Array]) -> list[jax.Array]:
