@@ -31,11 +31,12 @@ OPTIMIZERS = {
     "Muon": optax.contrib.muon(1e-3),
     "AdamW": optax.adamw(1e-3),
 }
+DEPTH = 24
 Model = tuple[Callable, Any, Any]  # The loss, and the shapes of its two arguments.
 
 
-def deep() -> Model:
-    """24 tanh layers of 1,024 by 1,024, at batch 16."""
+def deep(depth: int = DEPTH) -> Model:
+    """Tanh layers of 1,024 by 1,024, at batch 16."""
 
     def loss(layers: Any, x: jax.Array) -> jax.Array:
         x = x.astype(layers[0].dtype)
@@ -44,7 +45,7 @@ def deep() -> Model:
         return jnp.mean(x**2)
 
     layer, batch = (jax.ShapeDtypeStruct((n, 1024), jnp.float32) for n in (1024, 16))
-    return loss, [layer] * 24, batch
+    return loss, [layer] * depth, batch
 
 
 def transformer() -> Model:
@@ -78,8 +79,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=OPTIMIZERS, default=OPTIMIZERS)
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
+    parser.add_argument("--depth", type=int, default=DEPTH, help="of the deep network")
     args = parser.parse_args()
-    both = deep(), transformer()
+    if args.depth < 1:
+        parser.error("--depth must be at least 1")
+    both = deep(args.depth), transformer()
     rows = (
         [
             name,
