@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import problems
 import pytest
 from problems import dense_layers, each_variant, fit, forward, normal, scheduled, watch
 from support import make_step, random_gradients, random_tree, stack
@@ -31,6 +32,33 @@ def test_inputs_far_from_zero_kill_relus_and_centred_ones_do_not(whiten, nudge):
     starts = [nudge(dense_layers((16, 48, 48, 1), seed)) for seed in range(16)]
     assert any(unexplained_share(start, 30.0) > 0.99 for start in starts)
     assert all(unexplained_share(start, 0.0) < 0.02 for start in starts[:4])
+
+
+@pytest.mark.slow
+def test_a_classifier_fitted_in_batches_bursts_unless_its_weights_decay(nudge):
+    pixels, labels, batches = problems.digits()
+
+    def gradient_at(params, step):
+        rows = batches[step % len(batches)]
+        return jax.grad(problems.loss)(params, pixels[rows], labels[rows])
+
+    def loss_now_and_then(params, state):
+        return jax.lax.cond(
+            state.count % 20 == 0,
+            lambda: problems.loss(params, pixels, labels),
+            lambda: 0.0,
+        )
+
+    @jax.jit
+    def worst_loss_once_fitted(start, weight_decay):
+        optimizer = auto_adagrad_norm(weight_decay=weight_decay)
+        losses = watch(optimizer, gradient_at, loss_now_and_then, start, 100_000)
+        return losses[30_000:].max()
+
+    start = nudge(problems.network())
+    assert (
+        worst_loss_once_fitted(start, 0.1) < 0.05 < worst_loss_once_fitted(start, 0.0)
+    )
 
 
 @pytest.mark.slow
