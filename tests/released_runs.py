@@ -1,4 +1,4 @@
-"""The runs whose states are in `contract/saved_states/format-2` and `format-3`.
+"""The runs whose states are in the `format-*` folders of `contract/saved_states`.
 
 Each file holds the weights and the state after `steps` updates on a noisy bowl, the
 next update and the next 20 step sizes. So no run here may change.
@@ -55,9 +55,19 @@ RUNS = {
         )
     ),
 }
-RUNS_BY_FORMAT = {
-    2: RUNS,
-    3: {
+LONG_DECAY = optax.warmup_cosine_decay_schedule(0.0, 1.0, 500, 10_000)
+LATE_RUNS = {
+    "auto": Run(auto_adagrad_norm(LONG_DECAY, initial_step=0.03)),
+    "auto-constant": Run(auto_adagrad_norm()),
+    "auto-no-params": Run(auto_adagrad_norm(LONG_DECAY), passes_params=False),
+    "auto-noiseless": Run(auto_adagrad_norm(LONG_DECAY), noise=0.0),
+    "whiten-extras": Run(
+        auto_adagrad_norm(LONG_DECAY, momentum=0.9, weight_decay=0.1, whiten=True)
+    ),
+}
+RUNS_BY_FOLDER = {
+    "format-2": RUNS,
+    "format-3": {
         **RUNS,
         "auto-injected": Run(optax.inject_hyperparams(auto_adagrad_norm)(DECAY)),
         # Its rate is below its peak.
@@ -65,6 +75,7 @@ RUNS_BY_FORMAT = {
         # Its damping is far below the floor.
         "auto-at-rest": Run(auto_adagrad_norm(), steps=1000, noise=0.0),
     },
+    "format-3-late": {n: run._replace(steps=5000) for n, run in LATE_RUNS.items()},
 }
 
 

@@ -14,7 +14,7 @@ import orbax.checkpoint as ocp
 import pytest
 from configurations import CONFIGURATIONS, warmed_up
 from flax import serialization
-from released_runs import RUNS, RUNS_BY_FORMAT, descend, start
+from released_runs import RUNS, RUNS_BY_FOLDER, descend, start
 from support import assert_close, random_gradients, random_tree, run, stack
 
 from adanorm_optax import auto_adagrad_norm, round_stochastically, step_size
@@ -113,11 +113,11 @@ def test_a_state_of_format_2_opens():
 
 
 @functools.cache
-def released_run(version, name):
-    run = RUNS_BY_FORMAT[version][name]
+def released_run(folder, name):
+    run = RUNS_BY_FOLDER[folder][name]
     params = start(run.dtype)
     state = jax.eval_shape(run.optimizer.init, params)
-    data = (SAVED / f"format-{version}/{name}.msgpack").read_bytes()
+    data = (SAVED / folder / f"{name}.msgpack").read_bytes()
     like = {"params": params, "state": state, "sizes": None, "updates": params}
     saved = serialization.from_bytes(like, data)
     chex.assert_trees_all_equal_shapes_and_dtypes(saved["state"], state)
@@ -126,11 +126,11 @@ def released_run(version, name):
     return saved
 
 
-@pytest.mark.parametrize("version", RUNS_BY_FORMAT)
+@pytest.mark.parametrize("folder", RUNS_BY_FOLDER)
 @pytest.mark.parametrize("kind", ["pickle", "orbax"])
-def test_a_released_run_opens_from_every_format(kind, version):
-    expected = {n: released_run(version, n)["state"] for n in RUNS_BY_FORMAT[version]}
-    directory = SAVED / f"format-{version}"
+def test_a_released_run_opens_from_every_format(kind, folder):
+    expected = {n: released_run(folder, n)["state"] for n in RUNS_BY_FOLDER[folder]}
+    directory = SAVED / folder
     if kind == "pickle":
         states = pickle.loads((directory / "all.pickle").read_bytes())
     else:
@@ -147,9 +147,9 @@ def each_run(names, quick):
     )
 
 
-@each_run(RUNS_BY_FORMAT[3], quick=["auto-extras", "auto-at-rest"])
+@each_run(RUNS_BY_FOLDER["format-3"], quick=["auto-extras", "auto-at-rest"])
 def test_a_run_saved_in_format_3_carries_on(name):
-    run, saved = RUNS_BY_FORMAT[3][name], released_run(3, name)
+    run, saved = RUNS_BY_FOLDER["format-3"][name], released_run("format-3", name)
     _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
     first = jax.tree.map(lambda x: x[0], updates)
     if run.dtype == "float32":
@@ -163,8 +163,20 @@ def test_a_run_saved_in_format_3_carries_on(name):
     np.testing.assert_allclose(sizes, released, 0.1 if name == "auto-stairs" else 1e-2)
 
 
+@each_run(RUNS_BY_FOLDER["format-3-late"], quick=["auto"])
+def test_a_run_saved_after_5000_updates_carries_on(name):
+    run = RUNS_BY_FOLDER["format-3-late"][name]
+    saved = released_run("format-3-late", name)
+    _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
+    np.testing.assert_allclose(sizes[0], saved["sizes"][0], rtol=1e-6)
+    np.testing.assert_allclose(sizes, saved["sizes"], rtol=1e-2)
+    # The limit on a column has opened, so only the direction is the same.
+    found, released = updates["wide"][0], saved["updates"]["wide"]
+    assert optax.cosine_similarity(found.ravel(), released.ravel()) > 0.99
+
+
 def test_the_papers_optimizer_carries_on_exactly():
-    run, saved = RUNS["leaf-schedules"], released_run(2, "leaf-schedules")
+    run, saved = RUNS["leaf-schedules"], released_run("format-2", "leaf-schedules")
     _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
     assert_close(jax.tree.leaves(sizes), jax.tree.leaves(saved["sizes"]), 1e-6)
     assert_close(jax.tree.map(lambda x: x[0], updates), saved["updates"], 1e-6)
@@ -172,7 +184,7 @@ def test_the_papers_optimizer_carries_on_exactly():
 
 @each_run(sorted(RUNS.keys() - {"leaf-schedules"}), ["auto-early", "whiten-extras"])
 def test_a_run_saved_in_format_2_carries_on(name):
-    run, saved = RUNS[name], released_run(2, name)
+    run, saved = RUNS[name], released_run("format-2", name)
     _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)
     expected = saved["sizes"]
     np.testing.assert_allclose(sizes[0], expected[0], rtol=1e-4)
@@ -211,7 +223,7 @@ def test_a_run_saved_in_format_1_carries_on(passes_params):
 
 
 def test_an_array_without_a_gradient_is_upgraded_with_the_others():
-    saved, optimizer = released_run(2, "auto"), RUNS["auto"].optimizer
+    saved, optimizer = released_run("format-2", "auto"), RUNS["auto"].optimizer
     gradients = {**saved["params"], "wide": None}
     _, state = jax.jit(optimizer.update)(gradients, saved["state"], saved["params"])
     before, after = saved["state"].leaves[-1], state.leaves[-1]
