@@ -101,18 +101,25 @@ def unpack(state, params):
     return {"t": int(state.count), "step": double(state.step), **rule, "arrays": arrays}
 
 
-def normalise(a, g, share):
+def normalise(a, g, t, coherence):
+    age, share = max(1, t / 1000), 0.001 + 0.099 * coherence
+
+    def averaged(moments, squares):
+        new = np.maximum(1 / (t + 1), share / np.where(squares > moments, 1, age**2))
+        return (1 - new) * moments + new * squares
+
     squares = np.mean(np.abs(g) ** 2, 1)
-    x = g / np.sqrt((1 - share) * a.rows + share * squares)[:, None]
+    x = g / np.sqrt(averaged(a.rows, squares))[:, None]
     column_squares, columns = np.mean(np.abs(x) ** 2, 0), 1
     if g.shape[1] > 1:
-        columns = (1 - share) * a.columns + share * column_squares
+        columns = averaged(a.columns, column_squares)
         limited = np.minimum(column_squares, 16 * np.maximum(a.columns, 1))
-        a.columns = (1 - share) * a.columns + share * limited
+        a.columns = averaged(a.columns, limited)
     excess = squares.sum() / a.rows.sum() if a.rows.any() else 1
-    counted, kept = min(1, 16 / excess), min(1, 16 * excess) if share >= 0.5 else 1
-    a.rows = (1 - share) * kept * a.rows + share * counted * squares
-    return x / np.sqrt(np.maximum(columns, column_squares / 1.2**2))
+    counted, kept = min(1, 16 / excess), min(1, 16 * excess) if t <= 1 else 1
+    a.rows = averaged(kept * a.rows, counted * squares)
+    limit = min(1.2 * np.sqrt(age), 4)
+    return x / np.sqrt(np.maximum(columns, column_squares / limit**2))
 
 
 def whiten(a, x, t):
@@ -171,11 +178,10 @@ def auto_adagrad_norm(
     undecayed = max(initial_step, min(3 * distance, 0.22 * distance ** (1 / 3)))
     rho = damping * undecayed / np.sqrt(1 + t / 1000)
     fading = 0.999 * min(s.step / (rho * typical), 1) ** 2
-    share = max(1 / (t + 1), 0.001 + 0.099 * c)
 
     updates, sums, all_travel = [], np.zeros(6), True
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
-        d = smoothed = normalise(a, as_rows(double(gradients[i])), share)
+        d = smoothed = normalise(a, as_rows(double(gradients[i])), t, c)
         if hasattr(a, "trace"):
             d = smoothed = whiten(a, d, t)
         if hasattr(a, "average"):
@@ -224,7 +230,7 @@ def auto_adagrad_norm(
     progress, slope, agreement, energy, onward, moved = sums
     s.progress, cosine = fading * s.progress + rate * progress, agreement / energy
     trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
-    estimate = trust * s.progress / slope
+    estimate = trust * s.progress / slope / max(1, t / 1000)
     if not (params or all_travel):
         estimate = min(estimate, 1)
     s.distance = max(min(s.distance, 1), estimate)

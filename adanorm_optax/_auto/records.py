@@ -68,6 +68,14 @@ class WorkingState(NamedTuple):
     arrays: list[ArrayState]  # Those that have a gradient.
 
 
+class MomentRule(NamedTuple):
+    """How the moments follow this update's gradient, and how far it may exceed them."""
+
+    rising_share: jax.Array  # Of a square that is above its moment.
+    falling_share: jax.Array  # Of one that is below.
+    slack: jax.Array  # The factor by which the limit on a mean square has opened.
+
+
 class Shared(NamedTuple):
     """The scalars that are the same for all arrays in one update."""
 
@@ -77,7 +85,8 @@ class Shared(NamedTuple):
     relative_step: jax.Array
     mean_magnitude: jax.Array
     mean_measured_magnitude: jax.Array
-    moment_share: jax.Array
+    moment_rule: MomentRule
+    evidence_weight: jax.Array  # The factor on the estimate of the distance.
     coherence: jax.Array
     ceiling_growth: jax.Array  # The factor by which a magnitude may rise.
     fading: jax.Array  # The part of itself that each sum over time keeps.

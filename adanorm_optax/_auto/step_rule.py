@@ -13,6 +13,7 @@ from adanorm_optax._auto.arithmetic import blend, ratio
 from adanorm_optax._auto.records import (
     Evidence,
     Hyperparameters,
+    MomentRule,
     Shared,
     StepRule,
     WorkingState,
@@ -45,7 +46,7 @@ def shared_scalars(state: WorkingState, hyperparameters: Hyperparameters) -> Sha
     # The sums weigh each update by its squared step size: a rise fades the past.
     last_over_next = ratio(rule.step_size, relative_step * means.magnitude)
     fading = (1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2
-    least_share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, rule.coherence)
+    moment_rule, evidence_weight = _aged(count, rule.coherence)
     return Shared(
         count=count,
         learning_rate=hyperparameters.learning_rate,
@@ -53,12 +54,34 @@ def shared_scalars(state: WorkingState, hyperparameters: Hyperparameters) -> Sha
         relative_step=relative_step,
         mean_magnitude=means.magnitude,
         mean_measured_magnitude=means.measured_magnitude,
-        moment_share=jnp.maximum(1 / (count + 1), least_share),
+        moment_rule=moment_rule,
+        evidence_weight=evidence_weight,
         coherence=rule.coherence,
         ceiling_growth=jnp.maximum(rule.distance, 1),
         fading=state.keeps_sums * fading,
         keeps_sums=state.keeps_sums,
     )
+
+
+def _aged(count: jax.Array, coherence: jax.Array) -> tuple[MomentRule, jax.Array]:
+    """All that changes with a run's age: the moments' rule, and the evidence's weight.
+
+    A young run's rule would let the weights of an old one grow without end.
+    """
+    age = jnp.maximum(count / DECAY_UPDATES, 1)
+    share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, coherence)
+    share_in_a_mean = 1 / (count + 1)
+    moment_rule = MomentRule(
+        # A layer that is unfrozen late starts from 0, so moments always rise quickly.
+        rising_share=jnp.maximum(share_in_a_mean, share),
+        # As in AdaGrad, gradients that vanish must get steps that vanish.
+        falling_share=jnp.maximum(share_in_a_mean, share / age**2),
+        # A tight limit clips a rare class's large gradients and never its small,
+        # opposite ones, so the weights drift. It opens as the step decays.
+        slack=age,
+    )
+    # Over a long time, drift and noise add up to look like a distance.
+    return moment_rule, 1 / age
 
 
 def relative_step_at(distance: jax.Array, count: jax.Array) -> jax.Array:
@@ -82,7 +105,7 @@ def revise(
     progress = shared.fading * rule.progress + shared.learning_rate * total.progress
     # Directions that agree are correlated noise, unless the weights travel straight.
     trust = jnp.maximum((1 - rule.coherence) ** 2, _straightness(total))
-    estimate = trust * ratio(progress, total.slope)
+    estimate = shared.evidence_weight * trust * ratio(progress, total.slope)
     if not sees_weights:
         # A frozen array's proposed moves add up as if it had far to go.
         all_travel = jnp.all((_straightness(evidence) > 1 / 2) | (evidence.moved == 0))

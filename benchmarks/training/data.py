@@ -5,6 +5,7 @@ varies a little with Python's version.
 """
 
 import functools
+import re
 from pydoc_data.topics import topics
 
 import numpy as np
@@ -36,10 +37,26 @@ def digits() -> tuple[Data, Data]:
     return split(pixels / 255, labels)
 
 
+def halved_digits() -> tuple[Data, Data]:
+    """At 14 by 14 pixels."""
+    training, validation = (
+        (x.reshape(-1, 14, 2, 14, 2).mean((2, 4)).reshape(-1, 196), y)
+        for x, y in digits()
+    )
+    return training, validation
+
+
 def text() -> str:
     """Each paragraph once."""
     paragraphs = (p for topic in topics.values() for p in topic.split("\n\n"))
     return "\n\n".join(dict.fromkeys(paragraphs))
+
+
+def word_ranks(most: int) -> np.ndarray:
+    """The text's words, numbered from the commonest. All rarer ones are `most`."""
+    words = re.findall(r"\w+", text().lower())
+    _, tokens, counts = np.unique(words, return_inverse=True, return_counts=True)
+    return np.minimum(np.argsort(np.argsort(-counts, stable=True))[tokens], most)
 
 
 def characters(length: int, most: int = 1000) -> tuple[int, tuple[Data, Data]]:

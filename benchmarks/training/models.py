@@ -57,10 +57,11 @@ class Recurrent(nn.Module):
 class BagOfWords(nn.Module):
     words: int
     classes: int
+    width: int = 32
 
     @nn.compact
     def __call__(self, tokens: jax.Array) -> jax.Array:
-        return nn.Dense(self.classes)(nn.Embed(self.words, 32)(tokens).mean(1))
+        return nn.Dense(self.classes)(nn.Embed(self.words, self.width)(tokens).mean(1))
 
 
 class Window(nn.Module):
@@ -117,6 +118,28 @@ class WideBlock(nn.Module):
         hidden = nn.gelu(nn.Dense(2048, kernel_init=small)(nn.LayerNorm()(x)))
         x += nn.Dense(2048, kernel_init=small)(hidden)
         return nn.Dense(256, kernel_init=small)(nn.LayerNorm()(x))
+
+
+class NextCharacter(nn.Module):
+    symbols: int
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        x = nn.Embed(self.symbols, 8)(tokens)
+        return MLP((48, self.symbols))(x.reshape(len(x), -1))
+
+
+class NormalisedBlock(nn.Module):
+    """One residual block between RMS norms, which hide the size of its output."""
+
+    classes: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        x = nn.Dense(16)(x)
+        x += MLP((64, 16), nn.gelu)(nn.RMSNorm()(x))
+        self.sow("intermediates", "stream", x)
+        return nn.Dense(self.classes)(nn.RMSNorm()(x))
 
 
 class TwoTowers(nn.Module):

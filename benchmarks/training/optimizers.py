@@ -19,8 +19,9 @@ def factory(alias: Callable, **options: Any) -> Factory:
     """Passes the task's weight decay on, if it has one."""
 
     def make(schedule: optax.Schedule, task: Task) -> optax.GradientTransformation:
-        decay = {"weight_decay": task.weight_decay} if task.weight_decay else {}
-        return alias(schedule, **options, **decay)
+        if task.weight_decay is None:
+            return alias(schedule, **options)
+        return alias(schedule, **options, weight_decay=task.weight_decay)
 
     return make
 
@@ -44,10 +45,11 @@ def hidden_matrices(params: Any, outputs: int | None) -> Any:
 def muon(schedule: optax.Schedule, task: Task) -> optax.GradientTransformation:
     """With steps of AdamW's size, so that one rate serves both of its parts."""
     params = jax.eval_shape(task.init, jax.random.key(0))
+    weight_decay = 0.0 if task.weight_decay is None else task.weight_decay
     return optax.contrib.muon(
         schedule,
-        weight_decay=task.weight_decay or 0.0,
-        adam_weight_decay=task.weight_decay or 0.0,
+        weight_decay=weight_decay,
+        adam_weight_decay=weight_decay,
         muon_weight_dimension_numbers=hidden_matrices(params, task.outputs),
         consistent_rms=0.2,
     )

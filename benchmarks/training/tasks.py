@@ -21,7 +21,22 @@ from statsmodels import datasets
 
 from benchmarks.pretrained import gpt2, minilm, resnet, smollm
 from benchmarks.training import models
-from benchmarks.training.data import Data, characters, digits, next_token, split, text
+from benchmarks.training.data import (
+    Data,
+    characters,
+    digits,
+    halved_digits,
+    next_token,
+    split,
+    text,
+    word_ranks,
+)
+
+
+def warm_up_and_decay(count: jax.Array, steps: int) -> jax.Array:
+    """Rises to 1 over a tenth of the steps, then falls linearly towards 0."""
+    rising, falling = (count + 1) / (0.1 * steps), (steps - count) / (0.9 * steps)
+    return jnp.minimum(rising, falling)
 
 
 class Task(NamedTuple):
@@ -33,6 +48,8 @@ class Task(NamedTuple):
     batch_size: int | None  # None takes all the data in every step.
     outputs: int | None = None  # The last layer's width, by which Muon knows it.
     weight_decay: float | None = None
+    schedule: Callable[[jax.Array, int], jax.Array] = warm_up_and_decay
+    probe: Callable[[Any, Data], jax.Array] | None = None  # What the loss would hide.
 
 
 def supervised(
@@ -199,21 +216,15 @@ def stacked() -> Task:
 
 def skipgram() -> Task:
     """Which of the 500 commonest words follows another."""
-    words = re.findall(r"\w+", text().lower())
-    _, tokens, counts = np.unique(words, return_inverse=True, return_counts=True)
-    ranks = np.minimum(np.argsort(np.argsort(-counts, stable=True))[tokens], 500)
+    ranks = word_ranks(500)
     data = split(ranks[:-1, None], ranks[1:])
     return supervised(models.BagOfWords(501, 501), cross_entropy, data, 1500, 64)
 
 
 def batchnorm() -> Task:
     """MNIST at 14 by 14. The early layers' gradients are nearly all noise."""
-    training, validation = (
-        (x.reshape(-1, 14, 2, 14, 2).mean((2, 4)).reshape(-1, 196), y)
-        for x, y in digits()
-    )
     model = models.BatchNormalised()
-    return supervised(model, cross_entropy, (training, validation), 800, 32)
+    return supervised(model, cross_entropy, halved_digits(), 800, 32)
 
 
 def width2048() -> Task:

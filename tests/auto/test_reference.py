@@ -32,16 +32,19 @@ def gradient_at(t, drift, rng):
     return np.asarray(spike * ((t < 50) * np.asarray(drift) + noise), drift.dtype)
 
 
-def far_states(state):
-    """States that only a far longer run would reach."""
+def far_states(state, gradients):
+    """States that only a far longer run would reach, each with its gradients."""
 
     def with_estimate(**values):
         values = {k: jnp.full_like(state.step, v) for k, v in values.items()}
         return state._replace(estimate=state.estimate._replace(**values))
 
-    yield with_estimate(moment_weight=0.15, path_weight=RATES[-1])
-    yield with_estimate(moment_weight=1e-3, path_weight=1.005 * RATES[-1])
-    yield with_estimate(distance=1e-2, coherence=0)._replace(count=state.count + 5000)
+    yield with_estimate(moment_weight=0.15, path_weight=RATES[-1]), gradients
+    yield with_estimate(moment_weight=1e-3, path_weight=1.005 * RATES[-1]), gradients
+    # In an old run, a spike meets a wider limit, and vanishing gradients a long memory.
+    for count, size in [(5000, 1), (1500, 0.01), (3000, 100), (50_000, 100)]:
+        old = with_estimate(distance=1e-2, coherence=0 if size >= 1 else 0.9)
+        yield old._replace(count=state.count + count), [size * g for g in gradients]
 
 
 def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
@@ -86,8 +89,8 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
         updates, state = update(gradients, state, params if passes_params else None)
         params = jax.jit(optax.apply_updates)(params, updates)
         distances.append(state.estimate.distance)
-    for far in far_states(state):
-        check_step(far, gradients, updates)
+    for far, far_gradients in far_states(state, gradients):
+        check_step(far, far_gradients, updates)
     assert max(distances) >= 1
 
 
