@@ -18,8 +18,8 @@ from adanorm_optax._core.precision import squared_magnitude, working_dtype
 from adanorm_optax._core.rows import reduced_zeros
 from adanorm_optax._positions import positions
 
-_LEAST_PIVOT_SHARE = 1e-6  # Of its diagonal entry. A smaller pivot is rounding error.
-_LEAST_PIVOT = 1e-30  # For a matrix of zeros.
+_MARGIN = 84  # In spacings of a diagonal entry, which makes 1e-5 of it in float32.
+_LEAST_MARGIN = 1e-30  # For a matrix of zeros.
 
 
 def _einsum(
@@ -117,19 +117,25 @@ class Cholesky(NamedTuple):
 
 
 def invert_cholesky(gram: jax.Array) -> Cholesky:
-    """By elimination. Unlike a library's, it stays finite on a singular matrix."""
+    """By elimination. Unlike a library's, it stays finite on a singular matrix.
+
+    Rounding can make a Gram matrix indefinite, so its diagonal gets a margin (Fukaya
+    and others, arXiv 1809.11085). A nearly dependent direction then comes out short.
+    """
     rank = gram.shape[-1]
     eye = jnp.broadcast_to(jnp.eye(rank, dtype=gram.dtype), gram.shape)
-    least = (
-        _LEAST_PIVOT_SHARE * jnp.diagonal(gram, axis1=-2, axis2=-1).real + _LEAST_PIVOT
-    )
+    diagonal = jnp.diagonal(gram, axis1=-2, axis2=-1).real
+    margins = _MARGIN * jnp.finfo(gram.dtype).eps * diagonal + _LEAST_MARGIN
+    gram += eye * margins[..., None]
     numbers = jnp.expand_dims(jnp.arange(rank), range(gram.ndim - 2))
 
     def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
         row = system[..., index, :]
-        pivot = jnp.maximum(row[..., index].real, least[..., index])
-        row *= lax.rsqrt(pivot)[..., None]
-        below = jnp.where(numbers > index, row[..., :rank].conj(), 0)
+        pivot, margin = row[..., index, None].real, margins[..., index, None]
+        row *= lax.rsqrt(jnp.maximum(pivot, margin))
+        # If a long sum's rounding has used the margin up, the row is only noise.
+        is_below = (numbers > index) & (pivot > margin / 2)
+        below = jnp.where(is_below, row[..., :rank].conj(), 0)
         system -= below[..., None] * row[..., None, :]
         return jnp.where(numbers[..., None] == index, row[..., None, :], system)
 
