@@ -1,16 +1,20 @@
 """Warnings about hyperparameters that were meant for AdamW, judged by their peak.
 
-Nothing here reaches compiled code, and whatever is in doubt passes in silence.
+Only plain numbers and Optax's own schedules are read. A user's function may do anything
+when it is called, so it passes unchecked, as does an array, which may be traced.
 """
 
-import functools
 import inspect
 import math
+import numbers
 import traceback
+import types
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -29,22 +33,21 @@ def warn_of_peak(
     """
     callers = list(traceback.walk_stack(inspect.currentframe()))[2:]
     modules = [frame.f_globals.get("__name__", "") for frame, _ in callers]
-    # An array may be one value of a schedule, and so may anything that Optax passes:
     # `inject_hyperparams` makes the optimizer again for every step.
     is_injected = any(module.startswith("optax.") for module in modules)
-    if not callers or is_injected or any(isinstance(x, jax.Array) for x in factors):
+    if not callers or is_injected or not _is_readable(factors):
         return optimizer
+    # `init` gets pickled with all that it refers to, so that must not be a frame.
     frame, line = callers[0]
-    filename, module = frame.f_code.co_filename, modules[0]
-    already_shown = frame.f_globals.setdefault("__warningregistry__", {})
+    filename, module, is_checked = frame.f_code.co_filename, modules[0], False
 
-    @functools.cache
     def check_once() -> None:
-        peak = _peak(factors)
+        nonlocal is_checked
+        if is_checked:
+            return
+        is_checked, peak = True, _peak(factors)
         if math.isfinite(peak) and (message := message_for(peak)):
-            warnings.warn_explicit(
-                message, UserWarning, filename, line, module, already_shown
-            )
+            warnings.warn_explicit(message, UserWarning, filename, line, module)
 
     if not any(map(callable, factors)):
         check_once()
@@ -58,8 +61,30 @@ def warn_of_peak(
     return optax.GradientTransformationExtraArgs(init, optimizer.update)
 
 
+def _is_readable(x: Any) -> bool:
+    """Whether `x` is made of nothing but plain values and Optax's schedules."""
+    if isinstance(x, dict):
+        return _is_readable(list(x.items()))
+    if isinstance(x, list | tuple):
+        return all(map(_is_readable, x))
+    if x is None or x is jnp.maximum or x is jnp.minimum:  # In `exponential_decay`.
+        return True
+    if isinstance(x, types.FunctionType):
+        is_optaxs = x.__globals__.get("__name__", "").startswith("optax.schedules")
+        # `join_schedules` may hold a user's function.
+        return is_optaxs and all(map(_holds_readable, x.__closure__ or ()))
+    return isinstance(x, numbers.Real | np.ndarray)
+
+
+def _holds_readable(cell: types.CellType) -> bool:
+    try:
+        return _is_readable(cell.cell_contents)
+    except ValueError:  # It is empty.
+        return True
+
+
 def _peak(factors: Sequence[optax.ScalarOrSchedule]) -> float:
-    """The largest product over a run, or NaN if it cannot be known."""
+    """The largest product over a run."""
     values = (_read(x) if callable(x) else x for x in factors)
     with np.errstate(all="ignore"):
         return float(np.max(math.prod(np.asarray(x, complex).real for x in values)))
@@ -69,10 +94,7 @@ def _read(schedule: optax.Schedule) -> np.ndarray:
     """Its values at `_COUNTS`, or NaN."""
     try:
         with jax.transfer_guard("allow"), jax.ensure_compile_time_eval():
-            traced = jax.jit(jax.vmap(schedule)).trace(_COUNTS)
-            # Running it must not print, log or fail on the user's behalf.
-            if traced.jaxpr.effects or "callback" in str(traced.jaxpr):
-                return np.array(math.nan)
-            return np.asarray(traced.lower().compile()(_COUNTS)).reshape(_COUNTS.shape)
-    except Exception:  # It is Python's own table, say, or holds a traced value.
+            program = jax.jit(jax.vmap(schedule)).lower(_COUNTS).compile()
+            return np.asarray(program(_COUNTS)).reshape(_COUNTS.shape)
+    except Exception:  # A schedule that is broken gets its error from `update`.
         return np.array(math.nan)

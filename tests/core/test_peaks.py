@@ -1,5 +1,6 @@
 """The warning about numbers that were meant for AdamW. Any other is an error."""
 
+import functools
 import inspect
 import subprocess
 import sys
@@ -12,13 +13,14 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from jax.experimental import checkify
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 PARAMS = {"w": np.ones(2, np.float32)}
+TO_A_FLOOR = optax.warmup_exponential_decay_schedule(0, 1e-3, 9, 9, 0.5, end_value=1e-4)
+STAIRS = optax.piecewise_constant_schedule(1e-3, {100: 0.1})
 
 
 def cosine(peak, steps=1000):
@@ -33,6 +35,10 @@ def cosine(peak, steps=1000):
         (auto_adagrad_norm, cosine(1e-3), None, "is 0.001 at most"),
         (auto_adagrad_norm, cosine(3e-4, 10**7), None, "is 0.0003 at most"),
         (auto_adagrad_norm, optax.constant_schedule(1e-3), None, "is 0.001 at most"),
+        (auto_adagrad_norm, optax.exponential_decay(1e-3, 9, 0.5), None, "is 0.001"),
+        (auto_adagrad_norm, optax.cosine_onecycle_schedule(99, 1e-3), None, "is 0.001"),
+        (auto_adagrad_norm, TO_A_FLOOR, None, "is 0.001"),
+        (auto_adagrad_norm, STAIRS, None, "is 0.001"),
         (adagrad_norm, 3.0, 0.01, r"reaches 0.03, .*Lower `weight_decay`"),
         (adagrad_norm, cosine(3.0), 0.01, "reaches 0.03"),
         (adagrad_norm, 1, cosine(0.01), "reaches 0.01"),
@@ -66,16 +72,6 @@ def test_warns_on_a_mesh():
         jax.jit(auto_adagrad_norm(cosine(1e-3)).init)(PARAMS)
 
 
-def checked(count):
-    checkify.check(count < 100, "beyond the end")
-    return 1e-3 * count
-
-
-def printed(count):
-    jax.debug.print("read at {}", count)
-    return 1e-3
-
-
 TABLE = np.linspace(0, 1, 100)
 RIGHT_RATES = {
     "one": 1.0,
@@ -84,13 +80,9 @@ RIGHT_RATES = {
     "warm-up from 0": cosine(1.0),
     "long warm-up": cosine(1.0, 10**8),
     "warm-up from a small rate": optax.linear_schedule(1e-4, 1.0, 10**5),
-    "late start": optax.join_schedules([lambda _: 1e-3, cosine(1.0, 500)], [50_000]),
+    "late start": optax.join_schedules([cosine(1e-3), cosine(1.0, 500)], [50_000]),
     "table": lambda count: jnp.asarray(TABLE)[count],
-    "table with NaN beyond": lambda count: jnp.take(TABLE, count),
-    "NumPy's table": lambda count: TABLE[count],
-    "Python's branch": lambda count: 1e-3 if count < 10 else 1.0,
-    "checked": checked,
-    "printed": printed,
+    "rises beyond its end": lambda count: (1 - count / 1000) ** 2,
 }
 
 
@@ -100,6 +92,25 @@ def test_a_right_or_unknown_rate_is_silent_and_unharmed(name, capfd):
     adagrad_norm(RIGHT_RATES[name], weight_decay=1e-3).init(PARAMS)
     chex.assert_trees_all_equal(state, auto_adagrad_norm().init(PARAMS))
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda own: own,
+        lambda own: functools.wraps(cosine(1.0))(own),
+        lambda own: functools.partial(own),
+        lambda own: optax.join_schedules([cosine(1.0), own], [10]),
+    ],
+    ids=["as it is", "under Optax's name", "partial", "joined"],
+)
+def test_init_never_calls_a_users_function(wrap):
+    calls = []
+    schedule = wrap(lambda count: calls.append(count) or 1e-3)
+    auto_adagrad_norm(schedule, weight_decay=schedule).init(PARAMS)
+    adagrad_norm(schedule, weight_decay=0.1).init(PARAMS)
+    adagrad_norm(cosine(1.0), weight_decay=schedule).init(PARAMS)
+    assert calls == []
 
 
 @pytest.mark.parametrize(
