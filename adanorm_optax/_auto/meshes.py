@@ -1,14 +1,15 @@
 """What only this optimizer needs to know of mapped axes and explicit meshes."""
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+import functools
+from collections.abc import Callable
 
 import jax
 
+from adanorm_optax._auto.records import WorkingState
 from adanorm_optax._core.mesh import Axes, untracked_axes
-from adanorm_optax._core.placement import check_one_mesh
+from adanorm_optax._core.placement import check_one_mesh, mesh_of
 
-Result = TypeVar("Result")
+Step = Callable[..., tuple[list[jax.Array], WorkingState]]
 
 
 def tracked_axes(axes: Axes) -> Axes:
@@ -26,26 +27,29 @@ def bound_axes(axes: Axes) -> Axes:
 
 
 def with_automatic_axes(
-    function: Callable[..., Result], gradients: Sequence[jax.Array], like: Result
-) -> Callable[..., Result]:
-    """Leaves the layouts inside `function` to XLA, even on an explicit mesh.
+    step: Step, gradients: list[jax.Array], state: WorkingState
+) -> Step:
+    """Leaves the layouts inside `step` to XLA, even on an explicit mesh.
 
-    So its arguments may be placed in any way. Its results are placed as `like` is.
+    So its arguments may be placed in any way. It gives moves and a state, which are
+    placed as these gradients and this state are.
     """
-    types = map(jax.typeof, gradients)
-    placed = {t.shape: t.sharding for t in types if t.sharding.mesh.explicit_axes}
-    if not placed:
-        return function
+    meshes = [mesh for mesh in map(mesh_of, gradients) if mesh.explicit_axes]
+    if not meshes:
+        return step
     check_one_mesh(gradients)
-    mesh = next(iter(placed.values())).mesh
+    mesh = meshes[0]
 
-    def placement(x: jax.Array) -> jax.NamedSharding:
-        kind = jax.typeof(x)
-        if kind.sharding.mesh.empty and kind.shape in placed:  # It is not placed yet.
-            return placed[kind.shape]
-        return jax.NamedSharding(mesh, kind.sharding.spec)
+    def placement(x: jax.Array, gradient: jax.Array | None = None) -> jax.NamedSharding:
+        # What is not placed yet, such as NumPy's momentum, follows its own gradient.
+        if gradient is not None and mesh_of(x).empty and x.shape == gradient.shape:
+            x = gradient
+        return jax.NamedSharding(mesh, jax.typeof(x).sharding.spec)
 
-    places = jax.tree.map(placement, like)
-    return jax.sharding.auto_axes(
-        function, axes=mesh.explicit_axes, out_sharding=places
-    )
+    arrays = [
+        jax.tree.map(functools.partial(placement, gradient=gradient), array)
+        for gradient, array in zip(gradients, state.arrays, strict=True)
+    ]
+    moves, scalars = jax.tree.map(placement, (gradients, state._replace(arrays=[])))
+    places = moves, scalars._replace(arrays=arrays)
+    return jax.sharding.auto_axes(step, axes=mesh.explicit_axes, out_sharding=places)

@@ -104,7 +104,7 @@ def descend_by_estimate(options: Options) -> optax.GradientTransformation:
 
         working = state.to_working(saved, places, layouts, sees_weights)
         working = upgrade.before_step(working, saved, options.whiten)
-        step = with_automatic_axes(_step, gradients, like=(gradients, working))
+        step = with_automatic_axes(_step, gradients, working)
         moves, working = step(gradients, weights, working, hyperparameters)
         working = upgrade.after_step(working, saved, options.whiten)
         saved = state.to_saved(working, saved, places, sees_weights)

@@ -1,5 +1,6 @@
 """Placing arrays on meshes, which are part of their types."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,7 +42,7 @@ def placed_like(x: jax.Array, model: Any) -> jax.Array:
     sharding = jax.typeof(model).sharding
     if not sharding.mesh.explicit_axes or jax.typeof(x).sharding == sharding:
         return on_mesh_of(x, model)
-    return jax.jit(lambda x: jax.sharding.reshard(x, sharding))(x)
+    return _resharded(x, sharding)
 
 
 def on_mesh_of(x: jax.Array, model: Any) -> jax.Array:
@@ -50,4 +51,15 @@ def on_mesh_of(x: jax.Array, model: Any) -> jax.Array:
     if mesh.empty or not mesh.are_all_axes_auto or mesh_of(x) == mesh:
         return x
     anyhow = jax.NamedSharding(mesh, jax.P(*[jax.P.UNCONSTRAINED] * x.ndim))
-    return jax.jit(lambda x: jax.lax.with_sharding_constraint(x, anyhow))(x)
+    return _constrained(x, anyhow)
+
+
+# Only `jit` takes an abstract mesh. These are made once, so that each compiles once.
+@functools.partial(jax.jit, static_argnames="sharding")
+def _resharded(x: jax.Array, sharding: jax.NamedSharding) -> jax.Array:
+    return jax.sharding.reshard(x, sharding)
+
+
+@functools.partial(jax.jit, static_argnames="sharding")
+def _constrained(x: jax.Array, sharding: jax.NamedSharding) -> jax.Array:
+    return jax.lax.with_sharding_constraint(x, sharding)

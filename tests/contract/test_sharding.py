@@ -110,6 +110,29 @@ def test_a_replicated_state_serves_sharded_weights(optimizer):
     assert types(new_state) == types(state)
 
 
+def test_a_state_from_numpy_follows_each_arrays_own_sharding():
+    mesh, optimizer = make_mesh(AxisType.Explicit), CONFIGURATIONS["auto-extras"]()
+    specs = {"a": P("x", "y"), "b": P("y", "x")}
+    params = shard(random_tree(0, shapes=dict.fromkeys(specs, (8, 8))), mesh, specs)
+    state = jax.device_get(optimizer.init(params))
+    _, state = run(optimizer, params, [params], state)
+    assert {name: x.sharding.spec for name, x in state.average.items()} == specs
+
+
+@pytest.mark.parametrize("name", ["row-extras", "auto-extras"])
+@pytest.mark.usefixtures("unoptimized")
+def test_eager_updates_stop_compiling(name, mesh, caplog):
+    optimizer, params = CONFIGURATIONS[name](), shard(PARAMS, mesh, LAYOUTS["2d"])
+    state = shard(optimizer.init(PARAMS), mesh, P())
+    with jax.set_mesh(mesh):
+        for _ in range(3):
+            _, state = optimizer.update(params, state, params)
+        with jax.log_compiles():
+            optimizer.update(params, state, params)
+            jax.jit(lambda x: x + 1)(0)  # This one shows that the log is read.
+    assert caplog.text.count("Compiling") == 1
+
+
 def test_an_ensemble_along_an_explicit_axis(factory, optimizer):
     if "auto" in factory.func.__name__ and jax.__version_info__ < (0, 12):
         pytest.skip("On JAX 0.8, `select` raises under such a `vmap`.")
