@@ -45,7 +45,8 @@ def hostile_gradients(rng, shape, steps):
     gradients = []
     while len(gradients) < steps:
         size, rank = 10 ** rng.uniform(-25, 12), rng.choice([0, 1, 2, 3, 14, 40])
-        spread, noise, turning = rng.choice([0, 2, 10]), *rng.choice([0, 1e-4, 1], 2)
+        spread, jump = rng.choice([0, 2, 10], 2)
+        noise, turning = rng.choice([0, 0, 1e-4, 1]), rng.choice([0, 1e-4, 1, 1])
         sides = [rng.normal(size=(n, rank)) for n in (rows, columns)]
         scales = [10 ** rng.uniform(-spread, 0, (n, 1)) for n in (rows, columns)]
         for _ in range(rng.choice([1, 3, 60])):
@@ -54,8 +55,15 @@ def hostile_gradients(rng, shape, steps):
                 for scale, side in zip(scales, sides, strict=True)
             )
             gradient = left @ right.T + noise * rng.normal(size=(rows, columns))
-            gradients.append(size * rng.normal() * gradient.reshape(shape))
+            gradients.append(size * 10 ** rng.uniform(-jump, 0) * gradient.reshape(shape))
     return np.float32(gradients[:steps])
+
+
+def longest_direction(state):
+    sketch = state.leaves[0].sketch
+    stack = sketch.trace.size
+    bases = (x.reshape(stack, -1, x.shape[-1]) for x in (sketch.left, sketch.right))
+    return jnp.stack([jnp.linalg.norm(basis, axis=1) for basis in bases]).max()
 
 
 @pytest.mark.parametrize(
@@ -74,13 +82,17 @@ def test_any_finite_gradients_give_a_finite_update_and_state(shape, dtype, white
     @jax.jit
     def train(gradients, count):
         def body(carry, gradient):
-            return make_step(optimizer)(*carry, gradient.astype(dtype)), None
+            params, state = make_step(optimizer)(*carry, gradient.astype(dtype))
+            return (params, state), longest_direction(state) if whiten else 1.0
 
         params = jnp.full(shape, 0.1, dtype)
         start = params, optimizer.init(params)._replace(count=count)
-        return jax.lax.scan(body, start, gradients)[0]
+        return jax.lax.scan(body, start, gradients)
 
     for seed in range(12):
         gradients = hostile_gradients(np.random.default_rng(seed), shape, 400)
-        # Both are sums over time, so no NaN or infinity on the way could have gone.
-        chex.assert_tree_all_finite(train(gradients, jnp.int32(seed % 2 * 50_000)))
+        end, lengths = train(gradients, jnp.int32(seed % 2 * 50_000))
+        # The weights sum the updates, so no NaN or infinity on the way could have gone.
+        chex.assert_tree_all_finite(end)
+        # An overflow is rare, but it begins with a basis that is too long.
+        assert lengths.max() < 1.001
