@@ -40,10 +40,11 @@ scaling, whitening, momentum, magnitudes, trajectory, rule = (
 )
 AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_ends_near_adamw"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
+LONG = "test_long_runs.py::test_"
 # The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": scaling(
-        "divisors = blend(moments, squares, share)", "pass", "co2: auto"
+        "divisors = _follow(moments, squares, rule)", "pass", "co2: auto"
     ),
     "limit on a column": scaling(
         "RMS = 1.2", "RMS = 1e9", AUTO + "a_spike_moves_no_further_than_the_limit"
@@ -90,7 +91,20 @@ ABLATIONS = {
     "limit of three distances": rule(
         "DISTANCES = 3.0", "DISTANCES = 1e3", "encoder: auto"
     ),
-    "decay with the count": rule("UPDATES = 1000", "UPDATES = 1e30", "long: auto"),
+    "decay with the count": rule(
+        " / jnp.sqrt(1 + count / DECAY_UPDATES)", "", "long: auto"
+    ),
+    "limit opens with age": rule(
+        "slack=age", "slack=1 + 0 * age", LONG + "a_rare_label[defaults]"
+    ),
+    "moments fall slowly with age": rule(
+        "share / age**2", "share", LONG + "a_fitted_classifier[defaults]"
+    ),
+    "late evidence counts little": rule(
+        "moment_rule, 1 / age",
+        "moment_rule, 1 + 0 * age",
+        LONG + "activations_stay_small[cosine-defaults]",
+    ),
     "damping": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
     "damping on stairs": rule(
         "jnp.where(has_fallen, rate,",

@@ -7,13 +7,14 @@ decay. Growth is the weights' norm over the one they started with. The command r
 import argparse
 import itertools
 import statistics
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from benchmarks import report
 from benchmarks.training import long_tasks, plan
 from benchmarks.training.optimizers import FACTORIES
-from benchmarks.training.runs import Run, Runs
+from benchmarks.training.runs import Outcome, Run, Runs
 
 SEEDS = [0, 1, 2]
 OPTIMIZERS = ["AdamW", *plan.ADVISED]
@@ -36,19 +37,22 @@ class Medians(NamedTuple):
     growth: float
     probe: float | None
 
+    @classmethod
+    def of(cls, outcomes: Sequence[Outcome]) -> Self:
+        probes = [x.probe for x in outcomes if x.probe is not None]
+        return cls(
+            loss=statistics.median(x.losses[-1] for x in outcomes),
+            growth=statistics.median(x.growth for x in outcomes),
+            probe=statistics.median(probes) if probes else None,
+        )
+
 
 def medians(runs: Runs, task: str, optimizer: str, setting: Setting) -> Medians:
     run = Run(task, optimizer, **setting._asdict())
     if optimizer == "AdamW":
         seeds = SEEDS[:1] if task in SWEPT_BY_ONE_SEED else SEEDS
         run = runs.sweep(run._replace(rate=3e-3), seeds, statistics.median)
-    outcomes = [runs.outcome(run._replace(seed=seed)) for seed in SEEDS]
-    probes = [x.probe for x in outcomes if x.probe is not None]
-    return Medians(
-        loss=statistics.median(x.losses[-1] for x in outcomes),
-        growth=statistics.median(x.growth for x in outcomes),
-        probe=statistics.median(probes) if probes else None,
-    )
+    return Medians.of([runs.outcome(run._replace(seed=seed)) for seed in SEEDS])
 
 
 def cell(found: Medians, relative_to: float = 1.0) -> str:

@@ -62,11 +62,12 @@ def small_digits() -> Task:
 
 
 def residual() -> Task:
-    """Labels drawn from a random network. The probe is the largest activation."""
+    """A fifth of the labels are random. The probe is the largest activation."""
     rng, model = np.random.default_rng(0), models.NormalisedBlock(10)
     inputs = rng.normal(size=(100_000, 16))
     logits = np.tanh(inputs @ rng.normal(0, 0.25, (16, 32))) @ rng.normal(size=(32, 10))
-    labels = (logits + rng.gumbel(size=logits.shape)).argmax(1)
+    is_random = rng.random(len(inputs)) < 0.2
+    labels = np.where(is_random, rng.integers(10, size=len(inputs)), logits.argmax(1))
 
     def largest_activation(params: Any, batch: Data) -> jax.Array:
         _, found = model.apply(params, batch[0], mutable="intermediates")
@@ -116,9 +117,9 @@ def fitted_mnist() -> Task:
 
 
 def tiny_batches() -> Task:
-    """One transformer block of width 16, at 32 tokens a batch."""
-    examples = data.next_token(letters(), 16, most=1000)
-    return classifier(models.Transformer(len(LETTERS), 16, 1), examples, 20_000, 2)
+    """One transformer block of width 32, at 32 tokens a batch."""
+    examples = data.next_token(letters(), 8, most=1000)
+    return classifier(models.Transformer(len(LETTERS), 32, 1), examples, 20_000, 4)
 
 
 def two_blocks() -> Task:

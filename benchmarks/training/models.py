@@ -130,14 +130,15 @@ class NextCharacter(nn.Module):
 
 
 class NormalisedBlock(nn.Module):
-    """One residual block between RMS norms, which hide the size of its output."""
+    """One gated residual block between RMS norms, which hide the size of its output."""
 
     classes: int
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         x = nn.Dense(16)(x)
-        x += MLP((64, 16), nn.gelu)(nn.RMSNorm()(x))
+        normalised = nn.RMSNorm()(x)
+        x += nn.Dense(16)(nn.silu(nn.Dense(32)(normalised)) * nn.Dense(32)(normalised))
         self.sow("intermediates", "stream", x)
         return nn.Dense(self.classes)(nn.RMSNorm()(x))
 

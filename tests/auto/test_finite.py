@@ -55,7 +55,9 @@ def hostile_gradients(rng, shape, steps):
                 for scale, side in zip(scales, sides, strict=True)
             )
             gradient = left @ right.T + noise * rng.normal(size=(rows, columns))
-            gradients.append(size * 10 ** rng.uniform(-jump, 0) * gradient.reshape(shape))
+            gradients.append(
+                size * 10 ** rng.uniform(-jump, 0) * gradient.reshape(shape)
+            )
     return np.float32(gradients[:steps])
 
 
