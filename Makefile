@@ -4,6 +4,7 @@ OLDEST_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
+TRAINING := damping limits long_runs loops rest stalls step_rule
 
 # A host with one device compiles other code than a host with several, so there are two
 # runs. ARGS may leave one of them without a test, for which pytest's status is 5.
@@ -37,9 +38,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 # The package's tests on the lower bounds in pyproject.toml. To save time, only the
-# vital contract tests run, and none of the long training loops.
+# vital contract tests run, and none of the training loops.
 test-oldest: $(OLDEST)/.test
-	$(call pytest,$(OLDEST)/bin,--ignore=tests/programs --ignore=tests/auto \
+	$(call pytest,$(OLDEST)/bin,--ignore=tests/programs \
+		$(addprefix --ignore=tests/auto/test_,$(addsuffix .py,$(TRAINING))) \
 		-k "not contract or vital and (extras or whiten) or opens_from" $(ARGS))
 
 # The wheel, away from the checkout and with its own dependencies only.

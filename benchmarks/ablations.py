@@ -44,7 +44,7 @@ LONG = "test_long_runs.py::test_"
 # The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": scaling(
-        "divisors = _follow(moments, squares, rule)", "pass", "co2: auto"
+        "divisors = _follow(moments, squares, aged)", "pass", "co2: auto"
     ),
     "limit on a column": scaling(
         "RMS = 1.2", "RMS = 1e9", AUTO + "a_spike_moves_no_further_than_the_limit"
@@ -95,15 +95,21 @@ ABLATIONS = {
         " / jnp.sqrt(1 + count / DECAY_UPDATES)", "", "long: auto"
     ),
     "limit opens with age": rule(
-        "slack=age", "slack=1 + 0 * age", LONG + "a_rare_label[defaults]"
+        "slack=age", "slack=1 + 0 * age", LONG + "skewed_noise_moves_nothing[200]"
     ),
     "moments fall slowly with age": rule(
-        "share / age**2", "share", LONG + "a_fitted_classifier[defaults]"
+        "share / age**2", "share", LONG + "a_fitted_classifier_has_no_bursts"
+    ),
+    "faster with weight decay": rule(
+        "2 * shrinkage", "0", "test_loops.py::test_a_hundred_thousand_steps[0.3-1]"
     ),
     "late evidence counts little": rule(
-        "moment_rule, 1 / age",
-        "moment_rule, 1 + 0 * age",
-        LONG + "activations_stay_small[cosine-defaults]",
+        "weight=1 / age", "weight=1 + 0 * age", LONG + "a_small_head[defaults]"
+    ),
+    "large weights slow down": rule(
+        "pace=1 / age",
+        "pace=1 + 0 * age",
+        LONG + "activations_stay_small[cosine-whiten]",
     ),
     "damping": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
     "damping on stairs": rule(

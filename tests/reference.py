@@ -101,11 +101,12 @@ def unpack(state, params):
     return {"t": int(state.count), "step": double(state.step), **rule, "arrays": arrays}
 
 
-def normalise(a, g, t, coherence):
-    age, share = max(1, t / 1000), 0.001 + 0.099 * coherence
+def normalise(a, g, t, coherence, shrinkage):
+    age, rising = max(1, t / 1000), 0.001 + 0.099 * coherence
+    falling = min(max(rising / age**2, 2 * shrinkage), rising)
 
     def averaged(moments, squares):
-        new = np.maximum(1 / (t + 1), share / np.where(squares > moments, 1, age**2))
+        new = np.maximum(1 / (t + 1), np.where(squares > moments, rising, falling))
         return (1 - new) * moments + new * squares
 
     squares = np.mean(np.abs(g) ** 2, 1)
@@ -181,7 +182,8 @@ def auto_adagrad_norm(
 
     updates, sums, all_travel = [], np.zeros(6), True
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
-        d = smoothed = normalise(a, as_rows(double(gradients[i])), t, c)
+        gradient = as_rows(double(gradients[i]))
+        d = smoothed = normalise(a, gradient, t, c, rho * typical * weight_decay)
         if hasattr(a, "trace"):
             d = smoothed = whiten(a, d, t)
         if hasattr(a, "average"):
@@ -191,13 +193,14 @@ def auto_adagrad_norm(
             smoothed = a.average + 0.6 * (1 - c) ** 4 * (d - a.average)
         decay_size = typical if t else size
         weights = as_rows(double(params[i])) if params else np.zeros((m, n))
-        move = rate * rho * (size * smoothed + decay_size * weight_decay * weights)
+        step = rate * rho * np.clip(typical / size, 1000 / max(t, 1000), 1)
+        move = step * (size * smoothed + decay_size * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 
         if n > 1 and t == 0:
             a.picks = np.arange(m) * 2654435769 % 2**32 // 2**16 * n // 2**16
         picked = np.arange(m), a.picks.astype(int) if n > 1 else 0
-        d, w, move = d[picked], weights[picked], rate * rho * size * d[picked]
+        d, w, move = d[picked], weights[picked], step * size * d[picked]
         if params:
             first = a.origin if t else w
             gone, spacing = first - w, ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)

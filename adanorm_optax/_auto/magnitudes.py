@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adanorm_optax._auto.arithmetic import ratio
-from adanorm_optax._auto.records import ArrayState
+from adanorm_optax._auto.arithmetic import divide, ratio
+from adanorm_optax._auto.records import ArrayState, Shared
 
 # Weights that start at 0 must move too, so they count as this share of the standard.
 LEAST_MAGNITUDE = 0.25
@@ -28,6 +28,11 @@ def magnitude(
     standard = jnp.asarray(standard, measured.dtype)
     least = jnp.clip(mean_measured, LEAST_MAGNITUDE * standard, standard)
     return jnp.maximum(measured, least)
+
+
+def pace(magnitude: jax.Array, shared: Shared) -> jax.Array:
+    """The factor that slows an old run's large weights to the mean step size."""
+    return jnp.clip(divide(shared.mean_magnitude, magnitude), shared.aged.least_pace, 1)
 
 
 def means(arrays: Sequence[ArrayState]) -> Means:

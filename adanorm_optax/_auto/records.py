@@ -68,12 +68,14 @@ class WorkingState(NamedTuple):
     arrays: list[ArrayState]  # Those that have a gradient.
 
 
-class MomentRule(NamedTuple):
-    """How the moments follow this update's gradient, and how far it may exceed them."""
+class Aged(NamedTuple):
+    """All that changes as a run grows old."""
 
-    rising_share: jax.Array  # Of a square that is above its moment.
+    rising_share: jax.Array  # In a moment, of a square that is above it.
     falling_share: jax.Array  # Of one that is below.
     slack: jax.Array  # The factor by which the limit on a mean square has opened.
+    evidence_weight: jax.Array  # The factor on the estimate of the distance.
+    least_pace: jax.Array  # The factor by which large weights may be slowed.
 
 
 class Shared(NamedTuple):
@@ -85,8 +87,7 @@ class Shared(NamedTuple):
     relative_step: jax.Array
     mean_magnitude: jax.Array
     mean_measured_magnitude: jax.Array
-    moment_rule: MomentRule
-    evidence_weight: jax.Array  # The factor on the estimate of the distance.
+    aged: Aged
     coherence: jax.Array
     ceiling_growth: jax.Array  # The factor by which a magnitude may rise.
     fading: jax.Array  # The part of itself that each sum over time keeps.

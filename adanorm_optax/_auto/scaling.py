@@ -13,7 +13,7 @@ from adanorm_optax._auto import batches
 from adanorm_optax._auto.arithmetic import blend, divide, ratio
 from adanorm_optax._auto.batches import Batch
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.records import ArrayState, MomentRule, Shared
+from adanorm_optax._auto.records import Aged, ArrayState, Shared
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.precision import nan_if_infinite, rsqrt, widen
 from adanorm_optax._core.squares import sum_of_squares
@@ -61,21 +61,21 @@ def normalise(
     gradients: Sequence[jax.Array], arrays: Sequence[ArrayState], shared: Shared
 ) -> tuple[list[Scaled], list[ArrayState]]:
     """The scaled gradients, and the states with their new moments."""
-    rule, layouts = shared.moment_rule, [array.layout for array in arrays]
+    aged, layouts = shared.aged, [array.layout for array in arrays]
     row_moments = [array.row_moments for array in arrays]
     column_moments = [array.column_moments for array in arrays]
     gradients = xla_hints.together(list(map(xla_hints.keep_narrow, gradients)))
 
     # The first pass over each gradient, and the second.
-    measure_rows = functools.partial(_measure_rows, rule=rule)
+    measure_rows = functools.partial(_measure_rows, aged=aged)
     rows = xla_hints.together(list(map(measure_rows, gradients, row_moments, layouts)))
     column_squares = list(map(_measure_columns, gradients, rows, layouts))
     totals = list(map(_add_up_rows, rows, row_moments, layouts))
     column_squares, totals = xla_hints.together((column_squares, totals))
 
-    scale_columns = functools.partial(_scale_columns, rule=rule)
+    scale_columns = functools.partial(_scale_columns, aged=aged)
     columns = list(map(scale_columns, column_squares, column_moments, layouts))
-    next_row_moments = functools.partial(_next_row_moments, rule=rule)
+    next_row_moments = functools.partial(_next_row_moments, aged=aged)
     row_moments, _ = batches.map_joined(next_row_moments, row_moments, totals, layouts)
     scaled = [
         Scaled(
@@ -94,11 +94,11 @@ def normalise(
 
 @jax.jit
 def _measure_rows(
-    gradient: jax.Array, moments: jax.Array, layout: Layout, rule: MomentRule
+    gradient: jax.Array, moments: jax.Array, layout: Layout, aged: Aged
 ) -> _Rows:
     squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
     # This gradient counts in full, so that a spike scales itself down.
-    divisors = nan_if_infinite(_follow(moments, squares, rule))
+    divisors = nan_if_infinite(_follow(moments, squares, aged))
     return _Rows(squares=squares, factor=rsqrt(_without_zeros(divisors)))
 
 
@@ -119,14 +119,14 @@ def _add_up_rows(rows: _Rows, moments: jax.Array, layout: Layout) -> _Totals:
 
 @jax.jit
 def _scale_columns(
-    squares: jax.Array, moments: jax.Array | None, layout: Layout, rule: MomentRule
+    squares: jax.Array, moments: jax.Array | None, layout: Layout, aged: Aged
 ) -> _Columns:
     divisors = jnp.ones_like(squares)
     if moments is not None:
-        divisors = _follow(moments, squares, rule)
+        divisors = _follow(moments, squares, aged)
         most = LARGEST_SPIKE**2 * jnp.maximum(moments, 1)
-        moments = _follow(moments, jnp.minimum(squares, most), rule)
-    slack = jnp.minimum(rule.slack, (LARGEST_SPIKE / LARGEST_RMS) ** 2)
+        moments = _follow(moments, jnp.minimum(squares, most), aged)
+    slack = jnp.minimum(aged.slack, (LARGEST_SPIKE / LARGEST_RMS) ** 2)
     least = squares / LARGEST_RMS**2 / slack.astype(squares.dtype)
     divisors = _without_zeros(jnp.maximum(divisors, least))
     energy = layout.row_count * divide(squares, divisors)
@@ -135,22 +135,22 @@ def _scale_columns(
 
 @jax.jit
 def _next_row_moments(
-    moments: jax.Array, totals: _Totals, batch: Batch, rule: MomentRule
+    moments: jax.Array, totals: _Totals, batch: Batch, aged: Aged
 ) -> tuple[jax.Array, None]:
     """A spike counts little. The whole array shows it, since a row may be rare."""
     counted = _part_below_limit(totals.now, totals.past)
     # In the second update the moments hold one gradient, which may be the spike.
-    is_second = rule.rising_share >= 1 / 2
+    is_second = aged.rising_share >= 1 / 2
     kept = jnp.where(is_second, _part_below_limit(totals.past, totals.now), 1)
     moments = batch.by_row(kept) * moments
     squares = batch.by_row(counted) * totals.squares
-    return _follow(moments, squares, rule), None
+    return _follow(moments, squares, aged), None
 
 
-def _follow(moments: jax.Array, squares: jax.Array, rule: MomentRule) -> jax.Array:
+def _follow(moments: jax.Array, squares: jax.Array, aged: Aged) -> jax.Array:
     """The moving averages, with these squares in them."""
-    rule = optax.tree.cast(rule, moments.dtype)
-    share = jnp.where(squares > moments, rule.rising_share, rule.falling_share)
+    aged = optax.tree.cast(aged, moments.dtype)
+    share = jnp.where(squares > moments, aged.rising_share, aged.falling_share)
     return blend(moments, squares, share)
 
 

@@ -5,17 +5,21 @@ convex, Σ λ⟨g, w₀ - w⟩ / ‖Σ λ g‖₁ is at most the furthest that a
 λ is the learning rate. Here it is in magnitudes, and the step counts it as 1 at most.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 
 from adanorm_optax._auto import magnitudes
 from adanorm_optax._auto.arithmetic import blend, ratio
 from adanorm_optax._auto.records import (
+    Aged,
+    ArrayState,
     Evidence,
     Hyperparameters,
-    MomentRule,
     Shared,
     StepRule,
+    Weights,
     WorkingState,
 )
 
@@ -37,16 +41,21 @@ DAMPING_RISE = 0.01  # In each update, of a damping that was saved below the lea
 STAIR = 0.01  # A rate that has fallen by more than this share may be held anew.
 
 
-def shared_scalars(state: WorkingState, hyperparameters: Hyperparameters) -> Shared:
+def shared_scalars(
+    state: WorkingState,
+    weights: Sequence[Weights | None],
+    hyperparameters: Hyperparameters,
+) -> Shared:
     """They need no gradient of this update, so no array has to wait for another."""
     rule, count = state.rule, state.count.astype(state.rule.step_size.dtype)
     means = magnitudes.means(state.arrays)
     distance = jnp.maximum(rule.distance, hyperparameters.least_distance)
     relative_step = rule.damping * relative_step_at(distance, count)
+    step_size = relative_step * means.magnitude
     # The sums weigh each update by its squared step size: a rise fades the past.
-    last_over_next = ratio(rule.step_size, relative_step * means.magnitude)
+    last_over_next = ratio(rule.step_size, step_size)
     fading = (1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2
-    moment_rule, evidence_weight = _aged(count, rule.coherence)
+    shrinkage = step_size * _mean_decay(weights, state.arrays)
     return Shared(
         count=count,
         learning_rate=hyperparameters.learning_rate,
@@ -54,8 +63,7 @@ def shared_scalars(state: WorkingState, hyperparameters: Hyperparameters) -> Sha
         relative_step=relative_step,
         mean_magnitude=means.magnitude,
         mean_measured_magnitude=means.measured_magnitude,
-        moment_rule=moment_rule,
-        evidence_weight=evidence_weight,
+        aged=_aged(count, rule.coherence, shrinkage),
         coherence=rule.coherence,
         ceiling_growth=jnp.maximum(rule.distance, 1),
         fading=state.keeps_sums * fading,
@@ -63,25 +71,38 @@ def shared_scalars(state: WorkingState, hyperparameters: Hyperparameters) -> Sha
     )
 
 
-def _aged(count: jax.Array, coherence: jax.Array) -> tuple[MomentRule, jax.Array]:
-    """All that changes with a run's age: the moments' rule, and the evidence's weight.
+def _mean_decay(
+    weights: Sequence[Weights | None], arrays: Sequence[ArrayState]
+) -> jax.Array | float:
+    """The weight decay, times the share of all weights that it applies to."""
+    decay, decayed = None, 0
+    for given, array in zip(weights, arrays, strict=True):
+        if given is not None and given.decay is not None:
+            decay, decayed = given.decay, decayed + array.layout.size
+    total = max(sum(array.layout.size for array in arrays), 1)
+    return 0.0 if decay is None else decay * (decayed / total)
 
-    A young run's rule would let the weights of an old one grow without end.
-    """
+
+def _aged(count: jax.Array, coherence: jax.Array, shrinkage: jax.Array) -> Aged:
+    """A young run's rule would let the weights of an old one grow without end."""
     age = jnp.maximum(count / DECAY_UPDATES, 1)
     share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, coherence)
+    # As in AdaGrad, gradients that vanish must get steps that vanish. But moments that
+    # outlast the squares of decaying weights would let the decay outweigh the gradient.
+    falling_share = jnp.clip(2 * shrinkage, share / age**2, share)
     share_in_a_mean = 1 / (count + 1)
-    moment_rule = MomentRule(
+    return Aged(
         # A layer that is unfrozen late starts from 0, so moments always rise quickly.
         rising_share=jnp.maximum(share_in_a_mean, share),
-        # As in AdaGrad, gradients that vanish must get steps that vanish.
-        falling_share=jnp.maximum(share_in_a_mean, share / age**2),
+        falling_share=jnp.maximum(share_in_a_mean, falling_share),
         # A tight limit clips a rare class's large gradients and never its small,
         # opposite ones, so the weights drift. It opens as the step decays.
         slack=age,
+        # Over a long time, drift and noise add up to look like a distance.
+        evidence_weight=1 / age,
+        # Long steps let a norm's scale wander, wherever the loss does not hold it.
+        least_pace=1 / age,
     )
-    # Over a long time, drift and noise add up to look like a distance.
-    return moment_rule, 1 / age
 
 
 def relative_step_at(distance: jax.Array, count: jax.Array) -> jax.Array:
@@ -105,7 +126,7 @@ def revise(
     progress = shared.fading * rule.progress + shared.learning_rate * total.progress
     # Directions that agree are correlated noise, unless the weights travel straight.
     trust = jnp.maximum((1 - rule.coherence) ** 2, _straightness(total))
-    estimate = shared.evidence_weight * trust * ratio(progress, total.slope)
+    estimate = shared.aged.evidence_weight * trust * ratio(progress, total.slope)
     if not sees_weights:
         # A frozen array's proposed moves add up as if it had far to go.
         all_travel = jnp.all((_straightness(evidence) > 1 / 2) | (evidence.moved == 0))

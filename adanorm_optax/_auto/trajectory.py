@@ -130,7 +130,7 @@ def _follow_joined(
     move = (
         shared.learning_rate
         * shared.relative_step
-        * batch.by_row(magnitude)
+        * batch.by_row(magnitude * magnitudes.pace(magnitude, shared))
         * direction
     )
     if sample.weight is None:

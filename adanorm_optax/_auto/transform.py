@@ -39,7 +39,7 @@ def _step(
     hyperparameters: Hyperparameters,
 ) -> tuple[list[jax.Array], WorkingState]:
     """One update of all arrays. Each list has an entry for each of them."""
-    shared = step_rule.shared_scalars(before, hyperparameters)
+    shared = step_rule.shared_scalars(before, weights, hyperparameters)
     followed, arrays = trajectory.pick(weights, before.arrays, shared)
     # 1. Normalise each gradient by its rows, and then by its columns.
     scaled, arrays = scaling.normalise(gradients, arrays, shared)
@@ -72,6 +72,7 @@ def _move(
         measured, array.layout.standard_magnitude, shared.mean_measured_magnitude
     )
     step = -shared.learning_rate * shared.relative_step
+    step *= magnitudes.pace(magnitude, shared)
     # The followed weights must be read before this move overwrites them.
     move = xla_hints.after(step * magnitude, followed) * direction
     if weights is None or weights.decay is None:

@@ -113,14 +113,12 @@ def pack_small(arrays: Sequence[jax.Array]) -> list[jax.Array]:
 
 
 def together(tree: Tree) -> Tree:
-    """The same arrays. If they are on a mesh, each waits for all the others.
+    """The same arrays. On a mesh of CPUs, each waits for all the others.
 
     XLA merges a run of all-reduces only up to the first that depends on another.
     Buys: 5 all-reduces for any number of layers, and not 3 more for each.
     """
-    if any(map(_shows_a_mesh, jax.tree.leaves(tree))):
-        return lax.optimization_barrier(tree)
-    return tree
+    return apart(tree) if any(map(_shows_a_mesh, jax.tree.leaves(tree))) else tree
 
 
 def replicated(x: jax.Array) -> jax.Array:

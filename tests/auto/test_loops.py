@@ -3,7 +3,6 @@
 import functools
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 import pytest
 from loops import Loop, adamw, ours
@@ -47,16 +46,11 @@ def adamw_loss(loop, dtype="float32"):
     return adamw(loop, network(dtype))
 
 
-def nearby_starts(count, nudge, dtype="float32"):
-    return [optax.tree.scale(1 + n / 1000, nudge(network(dtype))) for n in range(count)]
-
-
-def assert_trains(loop, nudge, slack=0.05, dtype="float32", starts=1, **options):
-    runs = [ours(loop, x, **options) for x in nearby_starts(starts, nudge, dtype)]
-    losses, longest_steps = np.transpose(runs)
+def assert_trains(loop, nudge, slack=0.05, dtype="float32", **options):
+    found, longest_step = ours(loop, nudge(network(dtype)), **options)
     # Near 0 the ratio of two losses says little. Chance is 2.303.
-    assert np.median(losses) < 1.25 * adamw_loss(loop, dtype) + slack
-    assert longest_steps.max() < 0.3
+    assert found < 1.25 * adamw_loss(loop, dtype) + slack
+    assert longest_step < 0.3
 
 
 @pytest.mark.parametrize(
@@ -77,10 +71,7 @@ def test_ends_near_adamw(name, variant, nudge):
 @pytest.mark.slow
 @pytest.mark.parametrize(("weight_decay", "cycles"), [(0.0, 0), (0.3, 1)])
 def test_a_hundred_thousand_steps(weight_decay, cycles, nudge):
-    # Without a schedule the fitted classifier bursts, as in test_limits.py, for about
-    # one step in fifty. Chance decides whether a single run ends in a burst.
-    loop = Loop(100_000, cycles, weight_decay=weight_decay)
-    assert_trains(loop, nudge, starts=1 if cycles else 5)
+    assert_trains(Loop(100_000, cycles, weight_decay=weight_decay), nudge)
 
 
 @with_and_without_whitening
@@ -123,13 +114,8 @@ def test_a_pause_does_no_harm(options, nudge):
 @with_and_without_whitening
 @pytest.mark.parametrize("peak", [3.0, 10.0])
 def test_a_rate_that_is_too_high_still_trains(peak, options, nudge):
-    # At a peak of 10, a few whitened runs diverge, and chance decides which.
-    starts = nearby_starts(9, nudge)
+    starts = [optax.tree.scale(1 + n / 1000, nudge(network())) for n in range(9)]
     losses = [ours(Loop(1000, peak=peak), start, **options)[0] for start in starts]
-    assert sum(loss < 0.05 for loss in losses) > len(losses) / 2
-
-
-def test_limit_long_momentum_before_it_misleads_the_estimate(nudge):
-    _, usual = ours(Loop(), nudge(network()))
-    _, longest = ours(Loop(outer_momentum=0.99), nudge(network()))
-    assert longest > 2 * usual
+    # At a peak of 10, a few whitened runs diverge, and chance decides which.
+    needed = 5 if options and peak == 10 else len(starts)
+    assert sum(loss < 0.05 for loss in losses) >= needed

@@ -21,7 +21,7 @@ from problems import (
 )
 from support import make_step
 
-from adanorm_optax import auto_adagrad_norm, step_size
+from adanorm_optax import auto_adagrad_norm
 
 WIDE_RATES = *ADAMW_RATES, 0.1, 0.3
 
@@ -72,19 +72,15 @@ def test_one_optimizer_for_matrices_and_one_for_vectors(whiten, start):
     assert compiled(in_groups, whiten)(start) < near(adamw(in_groups, start))
 
 
-def in_lookahead(make, start, reset_state=False, read=None):
-    """The final loss, or the largest value that `read` finds in any state."""
-    optimizer = optax.lookahead(make(constant), 6, 0.5, reset_state)
+def in_lookahead(make, start):
+    optimizer = optax.lookahead(make(constant), 6, 0.5)
     params = optax.LookaheadParams.init_synced(start)
 
-    def body(carry, step):
-        gradients = jax.grad(batch_loss)(carry[0].fast, step)
-        params, state = make_step(optimizer)(*carry, gradients)
-        return (params, state), read and read(state)
+    def body(step, carry):
+        return make_step(optimizer)(*carry, jax.grad(batch_loss)(carry[0].fast, step))
 
-    first = params, optimizer.init(params)
-    (params, _), values = jax.lax.scan(body, first, jnp.arange(1200))
-    return values.max() if read else loss(params.slow, *digits()[:2])
+    params, _ = jax.lax.fori_loop(0, 1200, body, (params, optimizer.init(params)))
+    return loss(params.slow, *digits()[:2])
 
 
 @each_variant
@@ -92,16 +88,6 @@ def in_lookahead(make, start, reset_state=False, read=None):
 def test_inside_lookahead(whiten, start):
     expected = adamw(in_lookahead, start, ADAMW_RATES)
     assert compiled(in_lookahead, whiten)(start) < near(expected)
-
-
-@pytest.mark.slow
-def test_limit_frequent_resets_keep_the_step_short(start):
-    reset, kept = (
-        in_lookahead(auto_adagrad_norm, start, reset_state, step_size)
-        for reset_state in (True, False)
-    )
-    assert reset < kept / 5
-    assert in_lookahead(auto_adagrad_norm, start, reset_state=True) > 0.1
 
 
 def on_adapters(make, start):

@@ -248,6 +248,17 @@ def test_exports_without_callbacks_doubles_or_cpu_tricks(optimizer, platform):
     assert not re.findall("custom_call|f64|optimization_barrier|complex", code)
 
 
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.vital
+def test_exports_for_a_mesh_without_barriers(optimizer, mesh, platform):
+    """A barrier would make each gradient wait for all the others."""
+    params = shard(PARAMS, mesh, LAYOUTS["2d"])
+    export = jax.export.export(jax.jit(make_step(optimizer)), platforms=[platform])
+    exported = export(params, optimizer.init(params), params)
+    assert exported.nr_devices == 4
+    assert "optimization_barrier" not in re.sub(r"loc\(.*", "", exported.mlir_module())
+
+
 @pytest.mark.parametrize("replicated", [False, True], ids=["sharded", "replicated"])
 @pytest.mark.usefixtures("unoptimized")
 def test_layers_share_their_all_reduces(replicated):

@@ -7,7 +7,7 @@ import pytest
 from launch import python
 
 from benchmarks.ablations import ABLATIONS
-from benchmarks.training import plan
+from benchmarks.training import long_tasks, plan
 from benchmarks.training.runs import Outcome, Runs
 from benchmarks.training.tasks import PRETRAINED, TASKS, adapters
 
@@ -81,6 +81,18 @@ def test_remedies(tmp_path):
     assert all(0 < ratio < 10 for ratio in ratios)
 
 
+def test_long_runs(tmp_path):
+    options = "--quick", "--tasks=rare_label", "--runs", tmp_path / "runs.jsonl"
+    rows = python("-m", "benchmarks.training.long", *options).splitlines()[-4:]
+    assert all(row.count("×") == row.count("probe") == 3 for row in rows)
+
+
+def test_limits():
+    output = python("-m", "benchmarks.limits", "--only", "inputs far from 0")
+    *_, median, worst = map(float, output.splitlines()[-1].split("|")[2:-1])
+    assert 0 < median <= worst < 0.02
+
+
 def test_choosing(tmp_path):
     options = "--quick", "--tasks=diabetes", "--runs", tmp_path / "runs.jsonl"
     output = python("-m", "benchmarks.choosing", *options)
@@ -98,6 +110,14 @@ def test_a_task_has_a_scalar_loss(name):
     params = jax.eval_shape(task.init, jax.random.key(0))
     assert jax.eval_shape(task.loss, params, task.validation).shape == ()
     assert len(task.training[0]) > len(task.validation[0]) > 50
+
+
+@pytest.mark.parametrize("name", long_tasks.TASKS)
+def test_a_long_task_has_a_scalar_loss(name):
+    task = long_tasks.TASKS[name]()
+    params = jax.eval_shape(task.init, jax.random.key(0))
+    assert jax.eval_shape(task.loss, params, task.validation).shape == ()
+    assert task.steps >= 10_000
 
 
 def test_device():
