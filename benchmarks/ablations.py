@@ -112,7 +112,7 @@ ABLATIONS = {
         LONG + "activations_stay_small[cosine-whiten]",
     ),
     "damping": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
-    "damping on stairs": rule(
+    "damping after a drop in the rate": rule(
         "jnp.where(has_fallen, rate,",
         "jnp.where(False, rate,",
         "test_damping.py::test_a_lower_rate_gives_shorter_steps_and_less_error",

@@ -30,6 +30,7 @@ Terms:
     persistence: One matrix's mean cosine of successive directions.
     straightness: 1 if all weights keep going away from their origin, and soon 0 if not.
     damping: A factor on the step, which decays while the learning rate is constant.
+    age: The count in thousands, and at least 1. `step_rule._aged` has all that it does.
 
 In names, "size" alone is a number of values, as in NumPy.
 """
