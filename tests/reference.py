@@ -178,6 +178,7 @@ def auto_adagrad_norm(
     distance, damping = min(s.distance, 1), s.damping or 1.0
     undecayed = max(initial_step, min(3 * distance, 0.22 * distance ** (1 / 3)))
     rho = damping * undecayed / np.sqrt(1 + t / 1000)
+    least_pace = 1000 / max(t, 1000) if params else 1
     fading = 0.999 * min(s.step / (rho * typical), 1) ** 2
 
     updates, sums, all_travel = [], np.zeros(6), True
@@ -193,7 +194,7 @@ def auto_adagrad_norm(
             smoothed = a.average + 0.6 * (1 - c) ** 4 * (d - a.average)
         decay_size = typical if t else size
         weights = as_rows(double(params[i])) if params else np.zeros((m, n))
-        step = rate * rho * np.clip(typical / size, 1000 / max(t, 1000), 1)
+        step = rate * rho * np.clip(typical / size, least_pace, 1)
         move = step * (size * smoothed + decay_size * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 

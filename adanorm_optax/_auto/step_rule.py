@@ -63,7 +63,7 @@ def shared_scalars(
         relative_step=relative_step,
         mean_magnitude=means.magnitude,
         mean_measured_magnitude=means.measured_magnitude,
-        aged=_aged(count, rule.coherence, shrinkage),
+        aged=_aged(count, rule.coherence, shrinkage, weights[0] is not None),
         coherence=rule.coherence,
         ceiling_growth=jnp.maximum(rule.distance, 1),
         fading=state.keeps_sums * fading,
@@ -83,7 +83,9 @@ def _mean_decay(
     return 0.0 if decay is None else decay * (decayed / total)
 
 
-def _aged(count: jax.Array, coherence: jax.Array, shrinkage: jax.Array) -> Aged:
+def _aged(
+    count: jax.Array, coherence: jax.Array, shrinkage: jax.Array, sees_weights: bool
+) -> Aged:
     """A young run's rule would let the weights of an old one grow without end."""
     age = jnp.maximum(count / DECAY_UPDATES, 1)
     share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, coherence)
@@ -101,7 +103,8 @@ def _aged(count: jax.Array, coherence: jax.Array, shrinkage: jax.Array) -> Aged:
         # Over a long time, drift and noise add up to look like a distance.
         evidence_weight=1 / age,
         # Long steps let a norm's scale wander, wherever the loss does not hold it.
-        least_pace=1 / age,
+        # Unseen weights are taken to start at 0, so no scale gets such steps.
+        least_pace=1 / age if sees_weights else jnp.ones_like(age),
     )
 
 

@@ -1,7 +1,6 @@
 """Small problems, and the way to train on them with our optimizer or with AdamW."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +19,6 @@ each_variant = pytest.mark.parametrize(
 
 def normal(scale, *shape, seed=0):
     return jnp.float32(np.random.default_rng(seed).normal(0, scale, shape))
-
-
-def dense_layers(widths, seed):
-    return [
-        (normal(m**-0.5, m, n, seed=100 * seed + layer), jnp.zeros(n))
-        for layer, (m, n) in enumerate(itertools.pairwise(widths))
-    ]
-
-
-def forward(layers, x):
-    for kernel, bias in layers[:-1]:
-        x = jax.nn.relu(x @ kernel + bias)
-    kernel, bias = layers[-1]
-    return x @ kernel + bias
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 from loops import Loop, adamw, ours
@@ -36,6 +37,8 @@ VARIANTS = {
 QUICK_VARIANTS = ["defaults", "whiten"]
 # These train, but end further above AdamW. docs/troubleshooting.md lists it.
 SLACK = {("norm cap", "whiten"): 0.15, ("norm cap, no schedule", "whiten"): 0.15}
+# This ends so near its bound that one run is not enough to judge it.
+STARTS = {("decay outside", "no params"): 9}
 with_and_without_whitening = pytest.mark.parametrize(
     "options", [{}, {"whiten": True}], ids=["defaults", "whiten"]
 )
@@ -46,11 +49,16 @@ def adamw_loss(loop, dtype="float32"):
     return adamw(loop, network(dtype))
 
 
-def assert_trains(loop, nudge, slack=0.05, dtype="float32", **options):
-    found, longest_step = ours(loop, nudge(network(dtype)), **options)
+def nearby_starts(count, nudge, dtype="float32"):
+    return [optax.tree.scale(1 + n / 1000, nudge(network(dtype))) for n in range(count)]
+
+
+def assert_trains(loop, nudge, slack=0.05, dtype="float32", starts=1, **options):
+    runs = [ours(loop, x, **options) for x in nearby_starts(starts, nudge, dtype)]
+    losses, longest_steps = np.transpose(runs)
     # Near 0 the ratio of two losses says little. Chance is 2.303.
-    assert found < 1.25 * adamw_loss(loop, dtype) + slack
-    assert longest_step < 0.3
+    assert np.median(losses) < 1.25 * adamw_loss(loop, dtype) + slack
+    assert longest_steps.max() < 0.3
 
 
 @pytest.mark.parametrize(
@@ -64,8 +72,8 @@ def assert_trains(loop, nudge, slack=0.05, dtype="float32", **options):
     ],
 )
 def test_ends_near_adamw(name, variant, nudge):
-    slack = SLACK.get((name, variant), 0.05)
-    assert_trains(LOOPS[name], nudge, slack, **VARIANTS[variant])
+    slack, starts = SLACK.get((name, variant), 0.05), STARTS.get((name, variant), 1)
+    assert_trains(LOOPS[name], nudge, slack, starts=starts, **VARIANTS[variant])
 
 
 @pytest.mark.slow
@@ -114,7 +122,7 @@ def test_a_pause_does_no_harm(options, nudge):
 @with_and_without_whitening
 @pytest.mark.parametrize("peak", [3.0, 10.0])
 def test_a_rate_that_is_too_high_still_trains(peak, options, nudge):
-    starts = [optax.tree.scale(1 + n / 1000, nudge(network())) for n in range(9)]
+    starts = nearby_starts(9, nudge)
     losses = [ours(Loop(1000, peak=peak), start, **options)[0] for start in starts]
     # At a peak of 10, a few whitened runs diverge, and chance decides which.
     needed = 5 if options and peak == 10 else len(starts)

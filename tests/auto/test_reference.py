@@ -42,8 +42,9 @@ def far_states(state, gradients):
     yield with_estimate(moment_weight=0.15, path_weight=RATES[-1]), gradients
     yield with_estimate(moment_weight=1e-3, path_weight=1.005 * RATES[-1]), gradients
     # In an old run, a spike meets a wider limit, and vanishing gradients a long memory.
-    for count, size in [(5000, 1), (1500, 0.01), (3000, 100), (50_000, 100)]:
-        old = with_estimate(distance=1e-2, coherence=0 if size >= 1 else 0.9)
+    cases = [(5000, 1, 0), (1500, 0.01, 0.9), (3000, 100, 0.1), (50_000, 100, 0.1)]
+    for count, size, coherence in cases:
+        old = with_estimate(distance=1e-2, coherence=coherence)
         yield old._replace(count=state.count + count), [size * g for g in gradients]
 
 
