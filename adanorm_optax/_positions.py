@@ -27,3 +27,18 @@ def positions(
     if split:
         numbers += np.uint32(stride % 2**32) * lax.axis_index(split).astype(jnp.uint32)
     return numbers
+
+
+def golden_sequence(shape: tuple[int, ...], start: jax.Array) -> jax.Array:
+    """`start`, plus `GOLDEN_STRIDE` times each value's number.
+
+    Each axis's term holds `start`: a TPU would update all arrays that share a term at
+    once, and keep their gradients until then.
+    """
+    numbers, stride = np.uint32(len(shape) + 1) * start, int(GOLDEN_STRIDE)
+    for axis in reversed(range(len(shape))):
+        line = [length if a == axis else 1 for a, length in enumerate(shape)]
+        steps = lax.broadcasted_iota(jnp.uint32, line, axis)
+        numbers += np.uint32(stride) * steps - start
+        stride = stride * shape[axis] % 2**32
+    return numbers

@@ -10,7 +10,7 @@ from jax import lax
 
 from adanorm_optax._core import checks
 from adanorm_optax._core.precision import is_inexact
-from adanorm_optax._positions import GOLDEN_STRIDE, positions
+from adanorm_optax._positions import GOLDEN_STRIDE, golden_sequence
 
 # The multipliers of Appleby's MurmurHash3.
 _FIRST, _SECOND = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
@@ -99,8 +99,7 @@ def _round(update: jax.Array, param: jax.Array, salt: jax.Array) -> jax.Array:
     dropped = jnp.finfo(jnp.float32).nmant - kind.nmant
     bits = lax.bitcast_convert_type(exact + offset, jnp.uint32)
     # The salt makes each draw uniform, so one round to part the positions will do.
-    places = positions(param.shape, range(param.ndim))
-    bits += _stir(places * GOLDEN_STRIDE + salt) >> (32 - dropped)
+    bits += _stir(golden_sequence(param.shape, start=salt)) >> (32 - dropped)
     chosen = lax.bitcast_convert_type(bits >> dropped << dropped, jnp.float32) - offset
 
     is_safe = jnp.abs(exact) <= float(kind.max)  # False for NaN.

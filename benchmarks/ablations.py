@@ -44,7 +44,7 @@ LONG = "test_long_runs.py::test_"
 # The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": scaling(
-        "divisors = _follow(moments, squares, aged)", "pass", "co2: auto"
+        "1 if column_moments is None else", "1 if True else", "co2: auto"
     ),
     "limit on a column": scaling(
         "RMS = 1.2", "RMS = 1e9", AUTO + "a_spike_moves_no_further_than_the_limit"
@@ -53,7 +53,7 @@ ABLATIONS = {
         "SPIKE = 4.0", "SPIKE = 1e9", AUTO + "steps_are_back_to_size_soon_after_a_spike"
     ),
     "shorter moments with coherence": rule(
-        "COHERENT_MOMENT_SHARE, rule.coherence",
+        "COHERENT_MOMENT_SHARE, coherence",
         "COHERENT_MOMENT_SHARE, 0",
         RULE + "a_few_numbers_that_start_near_zero",
     ),
@@ -92,19 +92,21 @@ ABLATIONS = {
         "DISTANCES = 3.0", "DISTANCES = 1e3", "encoder: auto"
     ),
     "decay with the count": rule(
-        " / jnp.sqrt(1 + count / DECAY_UPDATES)", "", "long: auto"
+        " / jnp.sqrt(1 + count / DECAY_UPDATES)",
+        "",
+        "characters_100k: auto, initial_step",
     ),
     "limit opens with age": rule(
         "slack=age", "slack=1 + 0 * age", LONG + "skewed_noise_moves_nothing[200]"
     ),
     "moments fall slowly with age": rule(
-        "share / age**2", "share", LONG + "a_fitted_classifier_has_no_bursts"
+        "share / age**2", "share", LONG + "a_fitted_classifier[defaults]"
     ),
     "faster with weight decay": rule(
         "2 * shrinkage", "0", "test_loops.py::test_a_hundred_thousand_steps[0.3-1]"
     ),
     "late evidence counts little": rule(
-        "weight=1 / age", "weight=1 + 0 * age", LONG + "a_small_head[defaults]"
+        "weight=1 / age", "weight=1 + 0 * age", "bag_of_words: auto, initial_step"
     ),
     "large weights slow down": rule(
         "pace=1 / age",

@@ -91,3 +91,12 @@ def assert_moved_alike(start, actual, expected, tolerance=1e-4):
 
     assert all(move.any() for move in jax.tree.leaves(moves(expected)) if move.size)
     assert_close(moves(actual), moves(expected), tolerance)
+
+
+def take_branches_of(platform, monkeypatch):
+    """Runs another platform's code here. Clear JAX's caches before and after."""
+
+    def choose(*arguments, default, **branches):
+        return branches.get(platform, default)(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", choose)

@@ -8,7 +8,7 @@ import optax
 from adanorm_optax._adagrad import links
 from adanorm_optax._adagrad.granularity import Granularity
 from adanorm_optax._adagrad.transform import divide_by_b
-from adanorm_optax._core.mesh import AxisName
+from adanorm_optax._core.mapped_axes import AxisName
 from adanorm_optax._core.peaks import warn_of_peak
 from adanorm_optax._core.trees import keep_types
 

@@ -14,7 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from adanorm_optax._adagrad import norms
-from adanorm_optax._core import checks, mesh
+from adanorm_optax._core import checks
+from adanorm_optax._core.mapped_axes import (
+    Axes,
+    scalar_zero,
+    untracked_axes,
+    varying_axes,
+)
 from adanorm_optax._core.precision import (
     inverse_root,
     sum_dtype,
@@ -37,18 +43,18 @@ def check_granularity(granularity: Any) -> None:
         )
 
 
-def zero_sums(granularity: Granularity, params: Any, axes: mesh.Axes) -> Any:
+def zero_sums(granularity: Granularity, params: Any, axes: Axes) -> Any:
     """A zero for each group, in the layout of the state."""
     if granularity == "coordinate":
         return jax.tree.map(lambda p: reduced_zeros(p, ()), params)
     leaves = trainable_leaves(params)
     # Without leaves, `optax.tree.map_params` needs a leaf in the tuple's place.
     if granularity == "global" or not leaves:
-        return mesh.scalar_zero(leaves, axes)
+        return scalar_zero(leaves, axes)
     if granularity == "leaf":
-        return tuple(mesh.scalar_zero([leaf], axes) for leaf in leaves)
+        return tuple(scalar_zero([leaf], axes) for leaf in leaves)
     for path, leaf in jax.tree.leaves_with_path(params):
-        if axes and np.ndim(leaf) > 1 and mesh.varying_axes(leaf) & set(axes):
+        if axes and np.ndim(leaf) > 1 and varying_axes(leaf) & set(axes):
             raise _split_rows_error(checks.describe(path, "params"))
     return tuple(reduced_zeros(p, axes_within_row(np.shape(p))) for p in leaves)
 
@@ -62,7 +68,7 @@ class Groups:
         updates: Any,
         params: Any,
         sums: Any,
-        axes: mesh.Axes,
+        axes: Axes,
     ) -> None:
         self._granularity = granularity
         self._axes = axes
@@ -121,7 +127,7 @@ class Groups:
         if gradients and not isinstance(sums, tuple | list):
             raise ValueError(f"`state.b_squared` is not a tuple. {remedy}")
         slots = slots_in_tuple(updates, params, len(self._sums))
-        untracked = mesh.untracked_axes(self._axes)
+        untracked = untracked_axes(self._axes)
         for (path, gradient), slot in zip(gradients, slots, strict=True):
             name, total = checks.describe(path), self._sums[slot]
             shape: tuple[int, ...] = ()
@@ -134,11 +140,11 @@ class Groups:
     def _row_shape(
         self, name: str, gradient: jax.Array, total: Any, untracked: frozenset[Any]
     ) -> tuple[int, ...]:
-        split_over = untracked | (mesh.varying_axes(gradient) & set(self._axes))
+        split_over = untracked | (varying_axes(gradient) & set(self._axes))
         if gradient.ndim < 2 or not split_over:
             return reduced_shape(gradient.shape, axes_within_row(gradient.shape))
         # Rows are whole exactly when their sums are split as the gradient is.
-        if not split_over <= mesh.varying_axes(total):
+        if not split_over <= varying_axes(total):
             raise _split_rows_error(name)
         return reduced_shape(gradient.shape, _collapsed_axes(gradient, total))
 

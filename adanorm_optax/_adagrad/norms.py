@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from adanorm_optax._core import xla_hints
-from adanorm_optax._core.mesh import Axes, axes_that_split
+from adanorm_optax._core.mapped_axes import Axes, axes_that_split
 from adanorm_optax._core.placement import check_one_mesh, mesh_of
 from adanorm_optax._core.squares import sum_of_squares
 
@@ -17,9 +17,8 @@ def squared_norms(leaves: Sequence[jax.Array], axes: Axes, *, pool: bool) -> jax
     """Each leaf's squared norm over all devices, or with `pool` their sum."""
     if not axes and (mesh := _explicit_mesh(leaves)) is not None:
         return _explicit_squared_norms(leaves, mesh, pool)
-    if pool and not axes:
-        leaves = xla_hints.pack_small(leaves)
-    return _mapped_squared_norms(leaves, axes, pool)
+    norms = functools.partial(_mapped_squared_norms, axes=axes, pool=pool)
+    return xla_hints.packed(norms, leaves) if pool and not axes else norms(leaves)
 
 
 def squared_norms_by_leaf(leaves: Sequence[jax.Array], axes: Axes) -> list[jax.Array]:

@@ -12,7 +12,8 @@ from adanorm_optax._adagrad.granularity import (
     check_granularity,
     zero_sums,
 )
-from adanorm_optax._core import checks, mesh
+from adanorm_optax._core import checks
+from adanorm_optax._core.mapped_axes import AxisName, as_axes
 from adanorm_optax._core.trees import keep_types
 
 
@@ -35,7 +36,7 @@ def scale_by_adagrad_norm(
     b0: jax.typing.ArrayLike = 1e-8,
     *,
     granularity: Granularity = "global",
-    axis_name: mesh.AxisName = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Divides the gradient g_t by b_t, where b_t² = b_{t-1}² + ‖g_t‖².
 
@@ -60,12 +61,12 @@ def scale_by_adagrad_norm(
 
 
 def divide_by_b(
-    b0: jax.typing.ArrayLike, granularity: Granularity, axis_name: mesh.AxisName
+    b0: jax.typing.ArrayLike, granularity: Granularity, axis_name: AxisName
 ) -> optax.GradientTransformation:
     """The scaling itself. Its output stays wide, so a chain rounds only once."""
     start = checks.non_negative_scalar("b0", b0)
     check_granularity(granularity)
-    axes = mesh.as_axes(axis_name)
+    axes = as_axes(axis_name)
     compensated = granularity != "coordinate"
 
     def init(params: optax.Params) -> ScaleByAdaGradNormState:

@@ -7,7 +7,7 @@ import optax
 
 from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.transform import descend_by_estimate
-from adanorm_optax._core.mesh import AxisName
+from adanorm_optax._core.mapped_axes import AxisName
 from adanorm_optax._core.peaks import warn_of_peak
 from adanorm_optax._core.trees import keep_types
 

@@ -1,4 +1,4 @@
-"""Work on small values of many arrays at once, which nearly halves the time to compile.
+"""Work on small values of many arrays at once, which halves a CPU's time to compile.
 
 Only work that no weight waits for belongs here: a batch waits for all its gradients.
 """
@@ -15,8 +15,8 @@ import numpy as np
 
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._core import xla_hints
-from adanorm_optax._core.mesh import varying_axes
-from adanorm_optax._core.placement import may_be_sharded
+from adanorm_optax._core.mapped_axes import varying_axes
+from adanorm_optax._core.placement import mesh_of
 
 Tree = TypeVar("Tree")
 State = TypeVar("State")
@@ -41,7 +41,7 @@ class Batch:
     def sums(self, terms: Tree) -> Tree:
         """Each vector's sum over each array's rows, in the first vector's dtype."""
         vectors, structure = jax.tree.flatten(terms)
-        stacked = xla_hints.stack([x.astype(vectors[0].dtype) for x in vectors])
+        stacked = jnp.stack([x.astype(vectors[0].dtype) for x in vectors])
         # Not `segment_sum`, whose order of additions on a GPU differs from run to run.
         parts = xla_hints.parts(stacked, self._row_counts, axis=1)
         sums = jnp.stack([part.sum(1) for part in parts], axis=1)
@@ -58,22 +58,31 @@ def map_joined(
     inputs: Sequence[Input],
     layouts: Sequence[Layout],
 ) -> tuple[list[State], Summary]:
-    """Calls `function(state, input, batch)` on as few joined trees as it can.
+    """Calls `function(state, input, batch)` on joined trees, or on each array's.
 
     It gives back each array's new state, and the summaries joined in any order.
     """
-    new_states, summaries = list(states), []
-    for members in _groups(list(zip(states, inputs, strict=True))):
-        state, summary = function(
-            _join([states[i] for i in members]),
-            _join([inputs[i] for i in members]),
-            Batch(layouts=tuple(layouts[i] for i in members)),
-        )
-        parts = _split(state, like=[states[i] for i in members])
-        for i, part in zip(members, parts, strict=True):
-            new_states[i] = part
-        summaries.append(summary)
-    return new_states, jax.tree.map(lambda *xs: jnp.concatenate(xs), *summaries)
+
+    def run(groups: list[list[int]]) -> tuple[list[State], Summary]:
+        new_states, summaries = list(states), []
+        for members in groups:
+            state, summary = function(
+                _join([states[i] for i in members]),
+                _join([inputs[i] for i in members]),
+                Batch(layouts=tuple(layouts[i] for i in members)),
+            )
+            parts = _split(state, like=[states[i] for i in members])
+            for i, part in zip(members, parts, strict=True):
+                new_states[i] = part
+            summaries.append(summary)
+        return new_states, jax.tree.map(lambda *xs: jnp.concatenate(xs), *summaries)
+
+    pairs = list(zip(states, inputs, strict=True))
+    return xla_hints.on_one_cpu(
+        pairs,
+        there=lambda: run(_groups(pairs)),
+        elsewhere=lambda: run([[index] for index in range(len(pairs))]),
+    )
 
 
 def map_stacked(
@@ -93,12 +102,10 @@ def map_stacked(
 
 def _groups(trees: Sequence[object], by_shape: bool = False) -> list[list[int]]:
     """The indices of trees that can be put together without a change of type."""
-    if any(map(may_be_sharded, jax.tree.leaves(trees))):  # That would gather them.
-        return [[index] for index in range(len(trees))]
     groups = collections.defaultdict(list)
     for index, tree in enumerate(trees):
         kinds = (
-            (x.dtype, varying_axes(x), by_shape and x.shape)
+            (x.dtype, mesh_of(x), varying_axes(x), by_shape and x.shape)
             for x in jax.tree.leaves(tree)
         )
         groups[tuple(kinds)].append(index)

@@ -6,7 +6,7 @@ from typing import Self
 
 import jax
 
-from adanorm_optax._core import mesh
+from adanorm_optax._core.mapped_axes import Axes, axes_that_split
 from adanorm_optax._core.rows import axes_within_row
 
 
@@ -17,10 +17,10 @@ class Layout:
 
     shape: tuple[int, ...]
     row_axes: tuple[int, ...]  # What a row spans. In a vector, each value is a row.
-    split: mesh.Axes  # The mapped axes that share out the rows.
+    split: Axes  # The mapped axes that share out the rows.
 
     @classmethod
-    def of(cls, x: jax.Array, axes: mesh.Axes) -> Self:
+    def of(cls, x: jax.Array, axes: Axes) -> Self:
         if any(map(jax.export.is_symbolic_dim, x.shape)):
             raise ValueError(
                 f"An array of `params` has the symbolic shape {x.shape}, but the rule "
@@ -29,7 +29,7 @@ class Layout:
             )
         spanned = () if 0 in x.shape else axes_within_row(x.shape)
         row_axes = tuple(a for a in spanned if x.shape[a] > 1)
-        split = mesh.axes_that_split(x, axes)
+        split = axes_that_split(x, axes)
         return cls(shape=x.shape, row_axes=row_axes, split=split)
 
     @property

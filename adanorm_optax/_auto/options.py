@@ -10,7 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from adanorm_optax._auto import step_rule
 from adanorm_optax._auto.records import Hyperparameters, Weights
-from adanorm_optax._core import checks, decay, mesh
+from adanorm_optax._core import checks, decay
+from adanorm_optax._core.mapped_axes import Axes, AxisName, as_axes
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Options:
     weight_decay: optax.Schedule | None
     mask: Any
     whiten: bool
-    axes: mesh.Axes
+    axes: Axes
 
     @classmethod
     def checked(
@@ -33,7 +34,7 @@ class Options:
         weight_decay: optax.ScalarOrSchedule | None,
         mask: Any,
         whiten: bool,
-        axis_name: mesh.AxisName,
+        axis_name: AxisName,
     ) -> Self:
         if initial_step is not None:
             initial_step = _checked_initial_step(initial_step)
@@ -53,7 +54,7 @@ class Options:
             weight_decay=weight_decay,
             mask=mask,
             whiten=whiten,
-            axes=mesh.as_axes(axis_name),
+            axes=as_axes(axis_name),
         )
 
     def hyperparameters(self, count: jax.Array, dtype: DTypeLike) -> Hyperparameters:

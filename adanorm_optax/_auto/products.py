@@ -6,14 +6,15 @@ then one axis of directions.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._auto.meshes import tracked_axes
-from adanorm_optax._core import mesh, xla_hints
+from adanorm_optax._auto.sampling import Reader
+from adanorm_optax._core import xla_hints
+from adanorm_optax._core.mapped_axes import Axes, tracked_axes
 from adanorm_optax._core.precision import squared_magnitude, working_dtype
 from adanorm_optax._core.rows import reduced_zeros
 from adanorm_optax._positions import positions
@@ -22,11 +23,26 @@ _MARGIN = 24  # In spacings of a diagonal entry, which makes 3e-6 of it in float
 _LEAST_MARGIN = 1e-30  # For a matrix of zeros.
 
 
-def _einsum(
-    *operands: Any, precision: lax.Precision = lax.Precision.HIGHEST, **options: Any
-) -> jax.Array:
-    """A TPU's or GPU's default precision would not keep the bases orthonormal."""
-    return jnp.einsum(*operands, precision=precision, **options)
+# A TPU's or GPU's default precision would not keep the bases orthonormal.
+_EXACT = lax.Precision.HIGHEST
+
+
+class LowRank(NamedTuple):
+    """Σ a bᵀ, for a thin array of each side."""
+
+    a: jax.Array
+    b: jax.Array
+    product: jax.Array
+
+    def values(self, read: Reader | None = None) -> jax.Array:
+        if read is None:
+            return self.product
+        # A CPU computes just these values. An accelerator would store all for them.
+        return xla_hints.on_one_cpu(
+            (self.a, self.b),
+            there=lambda: read(self.product),
+            elsewhere=lambda: (read(self.a) * read(self.b)).sum(-1),
+        )
 
 
 class Side(NamedTuple):
@@ -36,14 +52,14 @@ class Side(NamedTuple):
     others: tuple[int, ...]  # The other side's axes.
     stack: tuple[int, ...]  # The first axis, if it numbers separate matrices.
     size: int  # In all shards together.
-    split: mesh.Axes  # The mapped axes that share this side out.
+    split: Axes  # The mapped axes that share this side out.
 
     @property
     def kept(self) -> tuple[int, ...]:
         """The axes that a thin array of this side has in full."""
         return self.stack + self.axes
 
-    def zeros(self, x: jax.Array, rank: int, summed: mesh.Axes = ()) -> jax.Array:
+    def zeros(self, x: jax.Array, rank: int, summed: Axes = ()) -> jax.Array:
         """A thin array that is sharded as `x` is."""
         zeros = reduced_zeros(x, self.others, summed)[..., None]
         return zeros + jnp.zeros((*[1] * x.ndim, rank), working_dtype(x))
@@ -66,47 +82,63 @@ class Side(NamedTuple):
 
     def inner(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """aᴴb, for two thin arrays."""
-        i, j = a.ndim, a.ndim + 1
-        a, b = a.squeeze(self.others).conj(), b.squeeze(self.others)
-        product = _einsum(a, [*self.kept, i], b, [*self.kept, j], [*self.stack, i, j])
-        return lax.psum(product, self.split)
+        i, j, summed = a.ndim, a.ndim + 1, self.axes + self.others
+
+        def product(a: jax.Array, b: jax.Array) -> jax.Array:
+            a, b = a.squeeze(self.others), b.squeeze(self.others)
+            operands = a, [*self.kept, i], b, [*self.kept, j], [*self.stack, i, j]
+            return jnp.einsum(*operands, precision=_EXACT)
+
+        def by_terms(a: jax.Array, b: jax.Array) -> jax.Array:
+            return (a[..., None] * b[..., None, :]).sum(summed)
+
+        inner = xla_hints.small_product(product, by_terms, a.conj(), b)
+        return lax.psum(inner, self.split)
 
     def mix(self, thin: jax.Array, square: jax.Array) -> jax.Array:
         """A thin array times a square matrix."""
-        i, j, a = thin.ndim, thin.ndim + 1, thin.squeeze(self.others)
-        mixed = _einsum(
-            a, [*self.kept, i], square, [*self.stack, i, j], [*self.kept, j]
-        )
-        return jnp.expand_dims(mixed, self.others)
+        i, j = thin.ndim, thin.ndim + 1
+
+        def product(a: jax.Array, b: jax.Array) -> jax.Array:
+            a = a.squeeze(self.others)
+            operands = a, [*self.kept, i], b, [*self.stack, i, j], [*self.kept, j]
+            return jnp.expand_dims(jnp.einsum(*operands, precision=_EXACT), self.others)
+
+        def by_terms(a: jax.Array, b: jax.Array) -> jax.Array:
+            return (a[..., None] * self.spread(b)).sum(-2)
+
+        return xla_hints.small_product(product, by_terms, thin, square)
 
     def carry(self, x: jax.Array, thin: jax.Array, target: Self) -> jax.Array:
         """x or xᵀ times a thin array of this side, which gives one of the other."""
         i = x.ndim
 
-        def multiply(x: jax.Array, a: jax.Array) -> jax.Array:
+        def multiply(x: jax.Array, a: jax.Array, precision: lax.Precision) -> jax.Array:
             operands = x, [*range(i)], a, [*self.kept, i], [*target.kept, i]
-            return _einsum(*operands, preferred_element_type=thin.dtype)
+            return jnp.einsum(
+                *operands, precision=precision, preferred_element_type=thin.dtype
+            )
 
         product = xla_hints.thin_product(multiply, x, thin.squeeze(self.others))
         return lax.psum(jnp.expand_dims(product, target.others), self.split)
 
     def outer(
         self, own: Sequence[jax.Array], theirs: Sequence[jax.Array], other: Self
-    ) -> jax.Array:
+    ) -> LowRank:
         """Σ a bᵀ over thin arrays of this side and the other, as one product."""
         i = own[0].ndim - 1
         # Accelerators pay for precision with time. Their default is too coarse, since
         # this product may cancel all but a hundredth of a gradient.
         is_large = self.size * other.size >= xla_hints.LARGE
         precision = lax.Precision.HIGH if is_large else lax.Precision.HIGHEST
-        einsum = functools.partial(_einsum, precision=precision)
+        einsum = functools.partial(jnp.einsum, precision=precision)
 
         def product(a: jax.Array, b: jax.Array) -> jax.Array:
             a, b = a.squeeze(self.others), b.squeeze(other.others)
             return einsum(a, [*self.kept, i], b, [*other.kept, i], [*range(i)])
 
         a, b = jnp.concatenate(own, -1), jnp.concatenate(theirs, -1)
-        return xla_hints.unstored_product(product, a, b)
+        return LowRank(a=a, b=b, product=xla_hints.unstored_product(product, a, b))
 
 
 class Cholesky(NamedTuple):

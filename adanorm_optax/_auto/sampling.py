@@ -1,5 +1,7 @@
 """One value from each row of a matrix, read where it lies."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,9 @@ from jax import lax
 
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._positions import GOLDEN_STRIDE, positions
+
+# Takes the wanted positions from an array that broadcasts to the gradient's shape.
+Reader = Callable[[jax.Array], jax.Array]
 
 
 @jax.jit
@@ -30,22 +35,32 @@ def advance(picks: jax.Array, row_lengths: jax.Array, where: jax.Array) -> jax.A
 
 @jax.jit
 def read(x: jax.Array, picks: jax.Array, layout: Layout) -> jax.Array:
-    """The picked values of `x`, which broadcasts to the layout's shape."""
-    if x.shape == picks.shape or x.size == 1:
+    """The picked values of `x`, which broadcasts to the layout's shape.
+
+    Any axes that `x` has after those stay whole.
+    """
+    spanned = [axis for axis in layout.row_axes if x.shape[axis] > 1]
+    if not spanned:
         return x
-    # A shard may have one row, so any axis that the picks span will do as the rows'.
-    axis = next(a for a in layout.column_axes if layout.shape[a] == picks.size)
-    unit_axes = [a for a in layout.column_axes if a != axis]
-    rows = jnp.broadcast_to(x, layout.shape).squeeze(unit_axes)
-    axis -= sum(a < axis for a in unit_axes)
-    # With the rows as a batch, XLA reads each shard where it lies.
-    return jax.vmap(_read_one, (axis, 0))(rows, picks.ravel()).reshape(picks.shape)
+    # Neither a reshape, which would gather a sharded `x`, nor a broadcast, which a TPU
+    # would store. With the rows as a batch, XLA reads each shard where it lies.
+    batch = [axis for axis in layout.column_axes if x.shape[axis] > 1]
+    ndim, indices = len(layout.shape), _indices(picks.ravel(), layout)
+    rows = x.squeeze([axis for axis in range(ndim) if axis not in spanned + batch])
+    rows_axis = sum(axis < batch[0] for axis in spanned) if batch else None
+    found = jax.vmap(_read_one, (rows_axis, 0))(rows, [indices[a] for a in spanned])
+    return found.reshape(picks.shape + x.shape[ndim:])
 
 
-def _read_one(row: jax.Array, pick: jax.Array) -> jax.Array:
-    """`row.ravel()[pick]`, which would gather a sharded row."""
-    within: list[jax.Array] = []
-    for length in map(np.uint32, reversed(row.shape[1:])):
-        within.insert(0, lax.rem(pick, length))
-        pick = lax.div(pick, length)
-    return row.at[pick, *within].get(mode="promise_in_bounds")
+def _indices(picks: jax.Array, layout: Layout) -> dict[int, jax.Array]:
+    """Where the picks lie along each axis of a row."""
+    first, *others = layout.row_axes
+    indices = {}
+    for axis in reversed(others):
+        length = np.uint32(layout.shape[axis])
+        picks, indices[axis] = lax.div(picks, length), lax.rem(picks, length)
+    return indices | {first: picks}
+
+
+def _read_one(row: jax.Array, indices: list[jax.Array]) -> jax.Array:
+    return row.at[*indices].get(mode="promise_in_bounds")

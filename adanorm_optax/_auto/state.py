@@ -15,7 +15,6 @@ from jax.tree_util import KeyPath
 
 from adanorm_optax._auto import momentum, whitening
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.meshes import bound_axes
 from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.records import (
     ArrayState,
@@ -24,7 +23,7 @@ from adanorm_optax._auto.records import (
     Trajectory,
     WorkingState,
 )
-from adanorm_optax._core import mesh
+from adanorm_optax._core.mapped_axes import bound_axes, scalar_zero
 from adanorm_optax._core.precision import wide_zeros, working_dtype
 from adanorm_optax._core.rows import reduced_zeros
 from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
@@ -98,7 +97,7 @@ def init(options: Options, params: optax.Params) -> AutoAdaGradNormState:
     """Zeros, for which only the types of `params` count."""
     arrays, axes = trainable_leaves(params), bound_axes(options.axes)
     leaves = tuple(_init_leaf(options, x, Layout.of(x, axes)) for x in arrays)
-    zero = mesh.scalar_zero(arrays, axes)
+    zero = scalar_zero(arrays, axes)
     # Each field gets a buffer of its own, so that all can be donated.
     return AutoAdaGradNormState(
         count=jnp.zeros_like(zero, jnp.int32),
@@ -111,7 +110,7 @@ def init(options: Options, params: optax.Params) -> AutoAdaGradNormState:
 
 def _init_leaf(options: Options, param: jax.Array, layout: Layout) -> SavedLeaf:
     rows = reduced_zeros(param, layout.row_axes)
-    scalar = mesh.scalar_zero([param], layout.split)
+    scalar = scalar_zero([param], layout.split)
     columns = picks = average = sketch = None
     if not layout.is_vector:
         columns = reduced_zeros(param, layout.column_axes, layout.split)

@@ -1,7 +1,7 @@
 """Step 5: following one weight of each row, to learn how far there is to go.
 
-No weight waits for this step, so it runs last, on the rows of many arrays joined
-together. A field then holds a value for each row, or for each array.
+No weight waits for this step, so it runs last, and on a CPU on the rows of many arrays
+joined together. A field then holds a value for each row, or for each array.
 """
 
 import functools
@@ -24,7 +24,6 @@ from adanorm_optax._auto.records import (
     Weights,
 )
 from adanorm_optax._auto.whitening import Direction
-from adanorm_optax._core import xla_hints
 from adanorm_optax._core.precision import inverse_root
 
 PERSISTENCE_SHARE = 0.02  # The persistence remembers some 50 updates.
@@ -32,7 +31,7 @@ _RMS_OVER_MEAN = math.sqrt(math.pi / 2)  # Of normally distributed weights.
 _LARGEST_MAGNITUDE = 1e15  # It only keeps the arithmetic finite.
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     """One array's update, as seen at the followed weights."""
 
     picks: jax.Array
@@ -77,13 +76,9 @@ def pick(
 
 
 def follow(
-    directions: Sequence[Direction],
-    followed: Sequence[jax.Array | None],
-    arrays: Sequence[ArrayState],
-    shared: Shared,
+    samples: Sequence[Sample], arrays: Sequence[ArrayState], shared: Shared
 ) -> tuple[Evidence, list[ArrayState]]:
     """The arrays' evidence in any order, and the states with their new trajectories."""
-    samples = xla_hints.together(list(map(_sample, directions, followed, arrays)))
     trajectories, evidence = batches.map_joined(
         functools.partial(_follow_joined, shared=shared),
         [array.trajectory for array in arrays],
@@ -97,22 +92,22 @@ def follow(
 
 
 @jax.jit
-def _sample(
+def sample_of(
     direction: Direction, weight: jax.Array | None, array: ArrayState
-) -> _Sample:
+) -> Sample:
     picks = array.trajectory.picks
     read = functools.partial(sampling.read, picks=picks, layout=array.layout)
-    return _Sample(
-        picks=xla_hints.replicated(picks),
-        weight=None if weight is None else xla_hints.replicated(weight),
-        direction=xla_hints.replicated(direction.values(read)),
+    return Sample(
+        picks=picks,
+        weight=weight,
+        direction=direction.values(read),
         row_moments=array.row_moments,
     )
 
 
 @jax.jit
 def _follow_joined(
-    past: Trajectory, sample: _Sample, batch: Batch, shared: Shared
+    past: Trajectory, sample: Sample, batch: Batch, shared: Shared
 ) -> tuple[Trajectory, Evidence]:
     dtype, direction = past.measured_magnitude.dtype, sample.direction
     shared, layouts = shared.like(past.measured_magnitude), batch.layouts

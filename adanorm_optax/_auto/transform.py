@@ -17,7 +17,7 @@ from adanorm_optax._auto import (
     validation,
     whitening,
 )
-from adanorm_optax._auto.meshes import with_automatic_axes
+from adanorm_optax._auto.explicit_mesh import with_automatic_axes
 from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.records import (
     ArrayState,
@@ -47,11 +47,12 @@ def _step(
     directions, arrays = whitening.whiten(scaled, arrays, shared)
     # 3. Smooth each direction that has a moving average.
     smoothed, arrays = momentum.smooth(directions, arrays, shared)
-    # 4. Move.
+    # 4. Move, once the values that step 5 needs have been read.
+    samples = list(map(trajectory.sample_of, directions, followed, arrays))
     move = functools.partial(_move, shared=shared)
-    moves = list(map(move, smoothed, weights, followed, arrays))
+    moves = list(map(move, smoothed, weights, samples, arrays))
     # 5. Follow one weight of each row.
-    evidence, arrays = trajectory.follow(directions, followed, arrays, shared)
+    evidence, arrays = trajectory.follow(samples, arrays, shared)
     # 6. Revise the relative step.
     sees_weights = weights[0] is not None
     rule = step_rule.revise(before.rule, evidence, shared, sees_weights)
@@ -62,7 +63,7 @@ def _step(
 def _move(
     direction: jax.Array,
     weights: Weights | None,
-    followed: jax.Array | None,
+    sample: trajectory.Sample,
     array: ArrayState,
     shared: Shared,
 ) -> jax.Array:
@@ -73,8 +74,9 @@ def _move(
     )
     step = -shared.learning_rate * shared.relative_step
     step *= magnitudes.pace(magnitude, shared)
-    # The followed weights must be read before this move overwrites them.
-    move = xla_hints.after(step * magnitude, followed) * direction
+    move = (
+        xla_hints.after(step * magnitude, sample.weight, sample.direction) * direction
+    )
     if weights is None or weights.decay is None:
         return move
     # All arrays decay alike, once a gradient has shown which of them count.

@@ -5,10 +5,10 @@ import optax
 
 from adanorm_optax._auto import state
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.meshes import tracked_axes
 from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.state import AutoAdaGradNormState, Moments, Place
-from adanorm_optax._core import checks, mesh
+from adanorm_optax._core import checks
+from adanorm_optax._core.mapped_axes import Axes, tracked_axes, varying_axes
 from adanorm_optax._core.rows import reduced_shape
 
 
@@ -28,7 +28,10 @@ def check_made_with(
 
 
 def checked_layout(
-    gradient: jax.Array, saved: AutoAdaGradNormState, place: Place, axes: mesh.Axes
+    gradient: jax.Array,
+    saved: AutoAdaGradNormState,
+    place: Place,
+    axes: Axes,
 ) -> Layout:
     """The gradient's layout. Raises unless its saved moments have that layout too."""
     plain, _ = state.parts_of(state.leaves_of(saved)[place.slot])
@@ -67,8 +70,8 @@ def _check_split_by_rows(moments: Moments, layout: Layout, names: str) -> None:
         moments.columns,
         set(tracked_axes(layout.split)),
     )
-    splits_columns = columns is not None and split & mesh.varying_axes(columns)
-    if split - mesh.varying_axes(rows) or splits_columns:
+    splits_columns = columns is not None and split & varying_axes(columns)
+    if split - varying_axes(rows) or splits_columns:
         raise ValueError(
             f"`axis_name` needs whole rows, but {names} are not split by rows alike. "
             "Shard the array along its longest axis only, shard the state's arrays "

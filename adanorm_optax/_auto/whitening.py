@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from adanorm_optax._auto import batches
 from adanorm_optax._auto.arithmetic import blend
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.products import Cholesky, Side, invert_cholesky
+from adanorm_optax._auto.products import Cholesky, LowRank, Side, invert_cholesky
 from adanorm_optax._auto.records import ArrayState, Shared, Sketch
-from adanorm_optax._auto.scaling import Reader, Scaled
-from adanorm_optax._core import mesh
+from adanorm_optax._auto.sampling import Reader
+from adanorm_optax._auto.scaling import Scaled
+from adanorm_optax._core.mapped_axes import scalar_zero
 from adanorm_optax._core.precision import squared_magnitude
 
 RANK = 15  # The most directions that a sketch holds on each side.
@@ -33,11 +34,12 @@ class Whitened(NamedTuple):
     """The direction gain · (x - correction), kept in parts as `Scaled` is."""
 
     scaled: Scaled
-    correction: jax.Array
+    correction: LowRank
     gain: jax.Array
 
-    def values(self, read: Reader = jnp.asarray) -> jax.Array:
-        white = read(self.gain) * (self.scaled.values(read) - read(self.correction))
+    def values(self, read: Reader | None = None) -> jax.Array:
+        correction, read = self.correction.values(read), read or jnp.asarray
+        white = read(self.gain) * (self.scaled.values(read) - correction)
         # A value without a gradient may be masked on purpose, so it stays put.
         return jnp.where(read(self.scaled.gradient) == 0, 0, white)
 
@@ -70,7 +72,7 @@ def init(param: jax.Array, layout: Layout) -> Sketch:
     left, right = _sides(layout, _is_stack(layout))
     rank = min(RANK, left.size // 2, right.size // 2)
     stack = [layout.shape[axis] for axis in left.stack]
-    zero = mesh.scalar_zero([param], layout.split)
+    zero = scalar_zero([param], layout.split)
     return Sketch(
         left=left.zeros(param, rank),
         right=right.zeros(param, rank, layout.split),
@@ -204,7 +206,7 @@ def _cuts(sketch: Sketch, left: Side, right: Side) -> jax.Array:
 
 def _correction(
     seen: _Projection, sketch: Sketch, cuts: jax.Array, left: Side, right: Side
-) -> jax.Array:
+) -> LowRank:
     """Cutting x from the left and then the right is one product of twice the rank."""
     left_cuts, right_cuts = map(right.spread, cuts)
     cut_right = sketch.right * right_cuts

@@ -1,4 +1,4 @@
-"""Placing arrays on meshes, which are part of their types."""
+"""Keeping an array on the mesh that its type names."""
 
 import functools
 from collections.abc import Sequence
@@ -22,19 +22,6 @@ def check_one_mesh(leaves: Sequence[Any]) -> None:
             "explicit meshes. Put them on one mesh, or give each mesh its own "
             "optimizer with `optax.partition`."
         )
-
-
-def most_shards(x: jax.Array) -> int:
-    """Across how many devices `x` may be sharded. With 1, reshaping gathers nothing."""
-    for mesh in (mesh_of(x), jax.sharding.get_abstract_mesh()):
-        if not mesh.empty:
-            return mesh.size
-    # `in_shardings` may name a mesh that no type shows.
-    return jax.device_count()
-
-
-def may_be_sharded(x: jax.Array) -> bool:
-    return most_shards(x) > 1
 
 
 def placed_like(x: jax.Array, model: Any) -> jax.Array:

@@ -14,9 +14,5 @@ def sum_of_squares(
     x: jax.Array, axes: tuple[int, ...] | None = None, factor: jax.Array | None = None
 ) -> jax.Array:
     """Σ|factor · x|²: a scalar, or a sum over `axes` that keeps them with length 1."""
-
-    def plainly(x: jax.Array, factor: jax.Array | None) -> jax.Array:
-        squares = squared_magnitude(scaled(x, factor))
-        return jnp.sum(squares, axes, keepdims=axes is not None)
-
-    return xla_hints.unwidened_squares(plainly, x, factor, axes)
+    squares = squared_magnitude(scaled(*xla_hints.as_given(x, factor)))
+    return jnp.sum(squares, axes, keepdims=axes is not None)

@@ -8,21 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from support import take_branches_of
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
 
 LARGE, SMALL = (160, 128), (24, 20)
 
 
-def exported(optimizer, dtype):
+def exported(optimizer, dtype, platform="tpu"):
     params = [jax.ShapeDtypeStruct(shape, dtype) for shape in (LARGE, SMALL, (7,))]
     state = jax.eval_shape(optimizer.init, params)
-    export = jax.export.export(jax.jit(optimizer.update), platforms=["tpu"])
+    export = jax.export.export(jax.jit(optimizer.update), platforms=[platform])
     return re.sub(r"loc\(.*", "", export(params, state, params).mlir_module())
 
 
-def test_only_the_correction_of_a_large_array_has_less_precision():
+def test_no_product_on_a_tpu_has_its_default_precision():
     code = exported(auto_adagrad_norm(whiten=True), "float32")
+    products = re.findall(r"dot_general.*", code)
+    assert products
+    assert all("HIGH" in line for line in products)
+
+
+def test_on_a_gpu_only_the_correction_of_a_large_array_has_less_precision():
+    code = exported(auto_adagrad_norm(whiten=True), "float32", "cuda")
     products = re.findall(r"dot_general.*", code)
     loose = [line for line in products if "HIGHEST" not in line]
     assert len(loose) == 1 < len(products)
@@ -51,8 +59,11 @@ def test_an_overflow_is_loud_under_fast_math():
 
 
 @pytest.mark.parametrize("noise", [1.0, 0.0], ids=["noisy", "rank one"])
-def test_whitening_bears_coarse_products(noise, monkeypatch):
-    """A TPU's default is bfloat16, and a GPU's high precision is TensorFloat-32."""
+@pytest.mark.parametrize(
+    ("platform", "bits", "count"), [("tpu", 15, 3), ("cuda", 10, 1)]
+)
+def test_whitening_bears_coarse_products(platform, bits, count, noise, monkeypatch):
+    """High precision is two bfloat16 parts on a TPU, and TensorFloat-32 on a GPU."""
     rng = np.random.default_rng(0)
     strong = rng.normal(size=(150, 1, 1)) * np.outer(
         *(rng.normal(size=n) for n in LARGE)
@@ -61,12 +72,13 @@ def test_whitening_bears_coarse_products(noise, monkeypatch):
     einsum, rounded = jnp.einsum, []
 
     def coarse(a, a_axes, b, *axes, precision, **options):
-        if bits := {"DEFAULT": 7, "HIGH": 10}.get(precision.name):
-            rounded.append(bits)
+        if precision != jax.lax.Precision.HIGHEST:
+            rounded.append(precision.name)
             a, b = (jax.lax.reduce_precision(x, 8, bits) for x in (a, b))
         return einsum(a, a_axes, b, *axes, **options)
 
     monkeypatch.setattr(jnp, "einsum", coarse)
+    take_branches_of(platform, monkeypatch)
     optimizer = optax.chain(auto_adagrad_norm(whiten=True))
 
     def body(state, gradient):
@@ -76,6 +88,6 @@ def test_whitening_bears_coarse_products(noise, monkeypatch):
     jax.clear_caches()
     _, norms = jax.lax.scan(body, optimizer.init(gradients[0]), gradients)
     jax.clear_caches()
-    assert sorted(rounded) == [10]
+    assert rounded == ["HIGH"] * count
     assert np.median(norms) / math.prod(LARGE) ** 0.5 > 0.1
     assert norms.max() < 1.5 * math.prod(LARGE) ** 0.5

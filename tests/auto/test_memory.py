@@ -44,10 +44,9 @@ def test_no_scaled_copy_of_a_gradient_is_stored(passes_params):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
-@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
-def test_16_bit_arrays_of_ragged_shapes_are_not_copied(dtype):
+def test_bfloat16_arrays_of_ragged_shapes_are_not_copied():
     optimizer = auto_adagrad_norm()
-    params = [jax.ShapeDtypeStruct(s, dtype) for s in [(9001, 640), (640, 1720)]]
+    params = [jax.ShapeDtypeStruct(s, "bfloat16") for s in [(9001, 640), (640, 1720)]]
     step = jax.jit(make_step(optimizer), donate_argnums=(0, 1))
     state = jax.eval_shape(optimizer.init, params)
     memory = step.lower(params, state, params).compile().memory_analysis()

@@ -9,6 +9,8 @@ from support import make_step
 
 from adanorm_optax import auto_adagrad_norm
 
+CHOICE = "case", "constant", "return"
+
 
 def exported_for_a_mesh(kind):
     mesh = jax.sharding.AbstractMesh((4,), ("x",), (kind,))
@@ -30,5 +32,21 @@ def test_the_hosts_devices_do_not_shape_a_program_for_a_mesh(kind, monkeypatch):
         monkeypatch.setattr(jax, "device_count", lambda count=count: count)
         jax.clear_caches()
         programs.append(exported_for_a_mesh(getattr(jax.sharding.AxisType, kind)))
+    jax.clear_caches()
+    assert programs[0] == programs[1]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_hosts_devices_do_not_shape_an_accelerators_program(platform, monkeypatch):
+    params = [jax.ShapeDtypeStruct((n, 128), jnp.float32) for n in (128, 160, 160)]
+    optimizer, programs = auto_adagrad_norm(whiten=True), []
+    for count in (1, 4):
+        monkeypatch.setattr(jax, "device_count", lambda count=count: count)
+        jax.clear_caches()
+        export = jax.export.export(jax.jit(make_step(optimizer)), platforms=[platform])
+        code = export(params, jax.eval_shape(optimizer.init, params), params)
+        operations = re.findall(r"stablehlo\.(\w+)", code.mlir_module())
+        # A choice of platform leaves a `case` with one branch, which XLA drops.
+        programs.append(sorted(x for x in operations if x not in CHOICE))
     jax.clear_caches()
     assert programs[0] == programs[1]

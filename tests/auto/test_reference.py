@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 import reference
-from support import assert_close, random_tree
+from support import assert_close, random_tree, take_branches_of
 
 from adanorm_optax import auto_adagrad_norm
 
@@ -133,8 +133,7 @@ def test_each_step_agrees_on_a_stack_of_four_axes():
     check_steps("float64", {"whiten": True}, [(4,), (), (3, 9, 2, 4)])
 
 
-# Each has the 2¹⁴ values from which a CPU gets other code. The kernel's axes merge, and
-# no long axis is a whole number of blocks.
+# Each has the 2¹⁴ values from which a CPU gets other code.
 LARGE_SHAPES = [(4,), (), (300, 70), (3, 3, 40, 50)]
 
 
@@ -149,3 +148,13 @@ LARGE_SHAPES = [(4,), (), (300, 70), (3, 3, 40, 50)]
 )
 def test_each_step_agrees_on_large_arrays(dtype, options):
     check_steps(dtype, options, LARGE_SHAPES)
+
+
+@pytest.mark.usefixtures("x64")
+def test_each_step_of_a_tpus_program_agrees(monkeypatch):
+    take_branches_of("tpu", monkeypatch)
+    jax.clear_caches()
+    try:
+        check_steps("float64", {"whiten": True})
+    finally:
+        jax.clear_caches()

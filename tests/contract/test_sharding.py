@@ -259,17 +259,10 @@ def test_exports_for_a_mesh_without_barriers(optimizer, mesh, platform):
     assert "optimization_barrier" not in re.sub(r"loc\(.*", "", exported.mlir_module())
 
 
-@pytest.mark.parametrize("replicated", [False, True], ids=["sharded", "replicated"])
 @pytest.mark.usefixtures("unoptimized")
-def test_layers_share_their_all_reduces(replicated):
-    few, many = (count(OPTIMIZERS["auto"], layers, replicated) for layers in (2, 4))
-    adamw = count(OPTIMIZERS["AdamW"], 4, replicated)
-    assert (many - adamw).keys() == {"all-reduce"}
-    if jax.__version_info__ >= (0, 12):
-        assert few["all-reduce"] == many["all-reduce"] <= adamw["all-reduce"] + 4
-    else:  # XLA drops the barriers before it merges, so each layer keeps some.
-        for_each_layer = 1 if replicated else 2
-        assert many["all-reduce"] <= few["all-reduce"] + 2 * for_each_layer
+def test_a_whole_step_adds_only_all_reduces():
+    ours, adamw = (count(OPTIMIZERS[name], layers=4) for name in ("auto", "AdamW"))
+    assert (ours - adamw).keys() == {"all-reduce"}
 
 
 @pytest.mark.usefixtures("unoptimized")

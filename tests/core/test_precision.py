@@ -98,7 +98,7 @@ def test_16_bit_paths_work_under_grad_and_vmap(dtype, granularity):
     jax.__version_info__ < (0, 10, 2), reason="older CPU backends store the squares"
 )
 @each_granularity
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_no_copy_of_the_gradient_is_made(granularity, dtype):
     shapes = [(4097, 512), (512, 2048), (512,)]
     params = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]

@@ -1,4 +1,4 @@
-"""The CPU's blocked sums of 16-bit squares, against float64."""
+"""Sums of 16-bit squares, against float64."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -48,6 +48,20 @@ def untracked_axes(axes: Axes) -> frozenset[Hashable]:
         ) from error
 
 
+def tracked_axes(axes: Axes) -> Axes:
+    """The axes on which types do tell shards from replicas."""
+    return tuple(a for a in axes if a not in untracked_axes(axes))
+
+
+def bound_axes(axes: Axes) -> Axes:
+    """The axes, or none outside the map that binds them, where `init` may run."""
+    try:
+        untracked_axes(axes)
+    except ValueError:
+        return ()
+    return axes
+
+
 def axes_that_split(x: Any, axes: Axes) -> Axes:
     """Those of the axes over which `x` may vary."""
     varying = untracked_axes(axes) | varying_axes(x)

@@ -1,4 +1,4 @@
-"""What only this optimizer needs to know of mapped axes and explicit meshes."""
+"""Running the step on an explicit mesh, whose types would demand every layout."""
 
 import functools
 from collections.abc import Callable
@@ -6,24 +6,9 @@ from collections.abc import Callable
 import jax
 
 from adanorm_optax._auto.records import WorkingState
-from adanorm_optax._core.mesh import Axes, untracked_axes
 from adanorm_optax._core.placement import check_one_mesh, mesh_of
 
 Step = Callable[..., tuple[list[jax.Array], WorkingState]]
-
-
-def tracked_axes(axes: Axes) -> Axes:
-    """The axes on which types do tell shards from replicas."""
-    return tuple(a for a in axes if a not in untracked_axes(axes))
-
-
-def bound_axes(axes: Axes) -> Axes:
-    """The axes, or none outside the map that binds them, where `init` may run."""
-    try:
-        untracked_axes(axes)
-    except ValueError:
-        return ()
-    return axes
 
 
 def with_automatic_axes(
