@@ -4,6 +4,7 @@ OLDEST_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
+COMPILERS := $(VENV)-accelerators
 TRAINING := damping limits long_runs loops rest stalls step_rule
 
 # A host with one device compiles other code than a host with several, so there are two
@@ -12,7 +13,7 @@ pytest = $(1)/python -m pytest -n 2 --devices=1 $(2); one=$$?; \
 	$(1)/python -m pytest -n 2 --devices=4 $(2); \
 	case $$one$$? in 00 | 05 | 50) ;; *) exit 1 ;; esac
 
-.PHONY: example test test-full test-nudged test-constants test-oldest test-wheel lint environments
+.PHONY: example test test-full test-nudged test-constants test-oldest test-accelerators test-wheel lint environments
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/mnist.py $(ARGS)
@@ -40,9 +41,15 @@ lint: $(VENV)/.dev
 # The package's tests on the lower bounds in pyproject.toml. To save time, only the
 # vital contract tests run, and none of the training loops.
 test-oldest: $(OLDEST)/.test
-	$(call pytest,$(OLDEST)/bin,--ignore=tests/programs \
+	$(call pytest,$(OLDEST)/bin,--ignore=tests/programs --ignore=tests/accelerators \
 		$(addprefix --ignore=tests/auto/test_,$(addsuffix .py,$(TRAINING))) \
 		-k "not contract or vital and (extras or whiten) or opens_from" $(ARGS))
+
+# Where the compilers cannot be installed, the tests say so and are skipped. The two
+# variables keep the TPU's library from looking for a device or a metadata server.
+test-accelerators: $(COMPILERS)/.test
+	JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 $(COMPILERS)/bin/python -m pytest -n 2 -rs \
+		--full --devices=1 tests/accelerators $(ARGS)
 
 # The wheel, away from the checkout and with its own dependencies only.
 test-wheel:
@@ -51,7 +58,7 @@ test-wheel:
 	"$$scratch/bin/pip" install --quiet --no-compile .; \
 	"$$scratch/bin/python" -I tests/installed.py
 
-environments: $(VENV)/.dev $(OLDEST)/.test
+environments: $(VENV)/.dev $(OLDEST)/.test $(COMPILERS)/.test
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -66,4 +73,11 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 $(OLDEST)/.test: pyproject.toml | $(OLDEST)/bin/python
 	$(OLDEST)/bin/pip install --quiet --editable ".[test]" flax==0.12.0 \
 		$$(grep '^dependencies' $< | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/')
+	touch $@
+
+$(COMPILERS)/.test: pyproject.toml
+	$(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/pip install --quiet --editable . pytest pytest-xdist
+	$(COMPILERS)/bin/pip install --quiet --editable ".[accelerators]" \
+		|| echo "The TPU's and GPU's compilers cannot be installed here."
 	touch $@
