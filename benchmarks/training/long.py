@@ -18,6 +18,8 @@ from benchmarks.training.runs import Outcome, Run, Runs
 
 SEEDS = [0, 1, 2]
 OPTIMIZERS = ["AdamW", *plan.ADVISED]
+# A sweep is local, and a model that overfits has a second best rate that stops early.
+FIRST_RATES = [3e-3, 1e-4]
 # Their runs take longest, so one seed finds AdamW's rate.
 SWEPT_BY_ONE_SEED = ["two_blocks", "fitted_mnist"]
 
@@ -51,7 +53,15 @@ def medians(runs: Runs, task: str, optimizer: str, setting: Setting) -> Medians:
     run = Run(task, optimizer, **setting._asdict())
     if optimizer == "AdamW":
         seeds = SEEDS[:1] if task in SWEPT_BY_ONE_SEED else SEEDS
-        run = runs.sweep(run._replace(rate=3e-3), seeds, statistics.median)
+        best = {
+            runs.sweep(run._replace(rate=rate), seeds, statistics.median)
+            for rate in FIRST_RATES
+        }
+        return min((of_all_seeds(runs, x) for x in best), key=lambda x: x.loss)
+    return of_all_seeds(runs, run)
+
+
+def of_all_seeds(runs: Runs, run: Run) -> Medians:
     return Medians.of([runs.outcome(run._replace(seed=seed)) for seed in SEEDS])
 
 
