@@ -166,8 +166,9 @@ def test_many_small_leaves_share_reductions():
     scale = scale_by_adagrad_norm()
     state = scale.init(gradients)
     assert scale.update(gradients, state)[1].b_squared == 199 * 200 * 399 / 2
-    program = str(jax.make_jaxpr(scale.update)(gradients, state))
-    assert 0 < program.count("name=sum_of_squares") <= 4
+    # Lowered for this CPU, since the traced program holds other platforms' code too.
+    program = jax.jit(scale.update).lower(gradients, state).as_text()
+    assert 0 < program.count("call @sum_of_squares") <= 4
 
 
 @pytest.mark.parametrize("as_function", [False, True])
