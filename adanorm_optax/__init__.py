@@ -7,14 +7,20 @@ from adanorm_optax._adagrad.transform import (
     scale_by_adagrad_norm,
 )
 from adanorm_optax._auto.alias import auto_adagrad_norm
+from adanorm_optax._guard import zero_nonfinite
+from adanorm_optax._metrics import metrics
 from adanorm_optax._rounding import round_stochastically
 from adanorm_optax._step_size import step_size
+
+__version__ = "0.2.0"
 
 __all__ = [
     "ScaleByAdaGradNormState",
     "adagrad_norm",
     "auto_adagrad_norm",
+    "metrics",
     "round_stochastically",
     "scale_by_adagrad_norm",
     "step_size",
+    "zero_nonfinite",
 ]

@@ -11,6 +11,8 @@ from adanorm_optax._auto.state import AutoAdaGradNormState
 from adanorm_optax._core import checks
 from adanorm_optax._core.precision import inverse_root
 
+OptimizerState = ScaleByAdaGradNormState | AutoAdaGradNormState
+
 
 def step_size(
     opt_state: optax.OptState, learning_rate: optax.ScalarOrSchedule = 1.0
@@ -40,15 +42,7 @@ def step_size(
         0.400
     """
     path, state = _find_only_state(opt_state)
-    if callable(learning_rate):
-        (count,) = jax.tree.leaves(_find_counter(opt_state, path, state).count)
-        # Under `pmap` or `vmap` there is a count for each device or model.
-        schedule = checks.checked_rate("learning_rate", learning_rate)
-        for _ in range(jnp.ndim(count)):
-            schedule = jax.vmap(schedule)
-        rate = schedule(jnp.maximum(count - 1, 0))
-    else:
-        rate = checks.non_negative_scalar("learning_rate", learning_rate)
+    rate = latest_rate(opt_state, path, state, learning_rate)
     # `nnx.Optimizer` boxes every array of the state; `leaves` opens the boxes.
     if isinstance(state, AutoAdaGradNormState):
         (step,) = jax.tree.leaves(state.step)
@@ -60,6 +54,23 @@ def step_size(
     return _divide_by_roots(rate, sums)
 
 
+def latest_rate(
+    opt_state: optax.OptState,
+    path: jax.tree_util.KeyPath,
+    state: OptimizerState,
+    learning_rate: optax.ScalarOrSchedule,
+) -> Any:
+    """The learning rate of the latest update of the optimizer at `path`."""
+    rate = checks.checked_rate("learning_rate", learning_rate)
+    if not callable(rate):
+        return rate
+    (count,) = jax.tree.leaves(_find_counter(opt_state, path, state).count)
+    # Under `pmap` or `vmap` there is a count for each device or model.
+    for _ in range(jnp.ndim(count)):
+        rate = jax.vmap(rate)
+    return rate(jnp.maximum(count - 1, 0))
+
+
 @jax.jit  # One call for all the leaves.
 def _divide_by_roots(rate: jax.Array, sums: Any) -> Any:
     def divide(total: jax.Array) -> jax.Array:
@@ -69,13 +80,13 @@ def _divide_by_roots(rate: jax.Array, sums: Any) -> Any:
     return jax.tree.map(divide, sums)
 
 
-def _find(tree: Any, kind: Any) -> list[tuple[jax.tree_util.KeyPath, Any]]:
+def find_states(tree: Any, kind: Any) -> list[tuple[jax.tree_util.KeyPath, Any]]:
     nodes = jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, kind))
     return [(path, node) for path, node in nodes if isinstance(node, kind)]
 
 
 def _find_only_state(opt_state: Any) -> tuple[jax.tree_util.KeyPath, Any]:
-    found = _find(opt_state, ScaleByAdaGradNormState | AutoAdaGradNormState)
+    found = find_states(opt_state, OptimizerState)
     if not found:
         raise ValueError(
             "`opt_state` holds no AdaGrad-Norm state. Pass the state that `init` or "
@@ -85,7 +96,7 @@ def _find_only_state(opt_state: Any) -> tuple[jax.tree_util.KeyPath, Any]:
         places = ", ".join(checks.describe(path, "opt_state") for path, _ in found)
         raise ValueError(
             f"`opt_state` holds {len(found)} AdaGrad-Norm states: {places}. "
-            "Pass the part that holds the one you want."
+            "Pass the part that holds the one you want, or call `metrics`."
         )
     return found[0]
 
@@ -94,7 +105,7 @@ def _find_counter(opt_state: Any, path: jax.tree_util.KeyPath, state: Any) -> An
     """The state whose `count` the optimizer at `path` gives to its schedule."""
     if isinstance(state, AutoAdaGradNormState):
         return state
-    for other, counter in _find(opt_state, optax.ScaleByScheduleState):
+    for other, counter in find_states(opt_state, optax.ScaleByScheduleState):
         if other[:-1] == path[:-1]:
             return counter
     raise ValueError(

@@ -19,6 +19,7 @@ __all__ = ["NoiseEstimate", "estimate_noise", "estimate_smoothness"]
 
 LossFn = Callable[[Any, Any], jax.Array]
 _Leaves = list[jax.Array]
+_FEW_BATCHES = 30  # With fewer, a variance may be off by more than a quarter.
 
 
 class NoiseEstimate(NamedTuple):
@@ -50,13 +51,14 @@ def estimate_noise(
 ) -> NoiseEstimate:
     """Fits the affine variance model, holding a few copies of the parameters.
 
-    It warns if the points cannot separate σ0 from σ1.
+    It warns if there are few batches, or if the points cannot separate σ0 from σ1.
 
     Args:
         loss_fn: `loss_fn(params, batch)`, a scalar that `jax.jit` can trace.
         points: Parameter trees with gradients of very different sizes, such as
             checkpoints from the start to the end of a run.
-        batches: Independent batches of one size, read once for each point.
+        batches: Independent batches of one size, read once for each point. For
+            stacked inputs and labels, pass `list(zip(inputs, labels))`.
 
     Example:
         >>> def loss_fn(w, noise):  # σ0 = 2 and σ1 = 0.5
@@ -98,7 +100,14 @@ def estimate_noise(
     if not measured:
         raise ValueError("`points` is empty. Pass a list of parameter trees.")
     sigma0, sigma1, separable = fit_affine_variance(measured)
-    if not separable:
+    if len(batches) < _FEW_BATCHES:
+        warnings.warn(
+            f"`batches` holds only {len(batches)} batches, too few to trust the fit. "
+            "Pass a hundred or more. If it is a pair of stacked inputs and labels, "
+            "pass `list(zip(inputs, labels))`.",
+            stacklevel=2,
+        )
+    elif not separable:
         warnings.warn(
             "These `points` cannot separate sigma0 from sigma1. Add points whose "
             "gradient norms differ more, or more `batches`.",

@@ -7,7 +7,7 @@ variance: E‖g - ∇F‖² ≤ σ0² + σ1²‖∇F‖².
 References:
     Faw, Tziotis, Caramanis, Mokhtari, Shakkottai and Ward, "The Power of
     Adaptivity in SGD: Self-Tuning Step Sizes with Unbounded Gradients and Affine
-    Variance", 2022.
+    Variance", 2022. https://arxiv.org/abs/2202.05791
 """
 
 import math
@@ -17,11 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from adanorm_optax._core.checks import (
-    non_negative_scalar,
-    positive_count,
-    positive_scalar,
-)
+from adanorm_optax._core import checks
 
 __all__ = [
     "Constants",
@@ -125,9 +121,9 @@ def step_size_proxy(
 
     `b_squared` is b_{t-1}² and `gradient_norm` is ‖∇F(w_t)‖. Both may be arrays.
     """
-    eta = positive_scalar("learning_rate", learning_rate)
-    noise = non_negative_scalar("sigma0", sigma0) ** 2
-    growth = 1 + non_negative_scalar("sigma1", sigma1) ** 2
+    eta = _positive("learning_rate", learning_rate)
+    noise = _non_negative("sigma0", sigma0) ** 2
+    growth = 1 + _non_negative("sigma1", sigma1) ** 2
     signal = _magnitudes("gradient_norm", gradient_norm) ** 2
     return eta / (_b_squared(b_squared) + growth * signal + noise) ** 0.5
 
@@ -145,7 +141,7 @@ def is_good_time(b_squared: Any, squared_norms: Any, *, sigma1: float) -> Any:
             f"its first axis, each with the shape {np.shape(b_squared)} of `b_squared`."
         )
     share = (draws / (_b_squared(b_squared)[None] + draws)).mean(0)
-    return 64 * non_negative_scalar("sigma1", sigma1) ** 2 * share <= 1
+    return 64 * _non_negative("sigma1", sigma1) ** 2 * share <= 1
 
 
 def compensation_sets(is_bad: Sequence[bool], sigma1: float) -> dict[int, list[int]]:
@@ -161,7 +157,7 @@ def compensation_sets(is_bad: Sequence[bool], sigma1: float) -> dict[int, list[i
     flags = np.asarray(is_bad)
     if flags.ndim != 1 or not np.isin(flags, (0, 1)).all():
         raise ValueError("`is_bad` is not a flat list of booleans. Pass one a step.")
-    wanted = _n_comp(non_negative_scalar("sigma1", sigma1))
+    wanted = _n_comp(_non_negative("sigma1", sigma1))
     good = np.flatnonzero(flags == 0)
     sets, free = {}, len(good)
     for time in np.flatnonzero(flags)[::-1]:
@@ -179,12 +175,12 @@ def tuned_sgd_step_size(
     `distance` is D. The default, √(2 (F(w_1) - F*) / L), minimises their bound.
     """
     smoothness, sigma0, sigma1, gap, _ = _checked(constants)
-    positive_scalar("constants.smoothness", smoothness)
-    noise = sigma0 * math.sqrt(positive_count("steps", steps))
+    _positive("constants.smoothness", smoothness)
+    noise = sigma0 * math.sqrt(checks.positive_count("steps", steps))
     if distance is None:
         distance = math.sqrt(2 * gap / smoothness)
     else:
-        distance = positive_scalar("distance", distance)
+        distance = _positive("distance", distance)
     stable = 1 / ((1 + sigma1**2) * smoothness)
     return min(stable, distance / noise) if noise else stable
 
@@ -194,9 +190,9 @@ class _Run:
 
     def __init__(self, constants: Constants, steps: int, eta: float, b0: float) -> None:
         self.constants = smoothness, sigma0, sigma1, _, gradient = _checked(constants)
-        self.steps = steps = positive_count("steps", steps)
-        self.eta = eta = positive_scalar("learning_rate", eta)
-        self.b0 = b0 = positive_scalar("b0", b0)
+        self.steps = steps = checks.positive_count("steps", steps)
+        self.eta = eta = _positive("learning_rate", eta)
+        self.b0 = b0 = _positive("b0", b0)
         self.c0 = 2 * eta * sigma0 + smoothness * eta**2 / 2
         # f(T) = e + T (size / b0)², which would overflow for a small b0.
         largest_gradient = gradient + eta * smoothness * steps
@@ -216,6 +212,14 @@ def _n_comp(sigma1: float) -> int:
     return max(8 * (math.ceil(4 * sigma1) - 1), 0)
 
 
+def _positive(name: str, value: Any) -> Any:
+    return checks.positive_scalar(name, checks.one_number(name, value))
+
+
+def _non_negative(name: str, value: Any) -> Any:
+    return checks.non_negative_scalar(name, checks.one_number(name, value))
+
+
 def _checked(constants: Constants) -> Constants:
     if not isinstance(constants, Constants):
         raise ValueError(
@@ -223,11 +227,11 @@ def _checked(constants: Constants) -> Constants:
             "Pass a `theory.Constants`."
         )
     fields = constants._asdict().items()
-    return Constants(*(non_negative_scalar(f"constants.{k}", v) for k, v in fields))
+    return Constants(*(_non_negative(f"constants.{k}", v) for k, v in fields))
 
 
 def _probability(delta: float) -> float:
-    if not 0 < (delta := non_negative_scalar("delta", delta)) < 1:
+    if not 0 < (delta := _non_negative("delta", delta)) < 1:
         raise ValueError(
             f"`delta` is {delta}. Pass the probability of failure, between 0 and 1."
         )

@@ -150,12 +150,12 @@ ABLATIONS = {
 
 def loss(trial: str) -> float:
     """With the package that Python finds."""
-    from benchmarks.training import optimizers, runs
+    from benchmarks.training.trainer import Run, Trainer
 
     task, name, *bare = trial.split(": ")
-    trainer = runs.Trainer(task, optimizers.FACTORIES[name])
+    trainer = Trainer(task, name)
     seeds = [0] if task in ("transformer", "encoder", "long") else [0, 1, 2]
-    each = (runs.Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
+    each = (Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
     return statistics.fmean(trainer.outcome(run).losses[-1] for run in each)
 
 

@@ -6,21 +6,13 @@ One seed, with warm-up and linear decay. It resumes where it was stopped.
 import argparse
 from pathlib import Path
 
-import optax
-
-from adanorm_optax import adagrad_norm
-from benchmarks import report
-from benchmarks.training.optimizers import factory
-from benchmarks.training.runs import Run, Runs
+from benchmarks import optimizers, report
+from benchmarks.training.runs import Runs
 from benchmarks.training.tasks import TASKS
+from benchmarks.training.trainer import Run
 
-GUESSES = {"global": 3.0, "leaf": 1.0, "row": 0.3, "coordinate": 0.1, "AdamW": 0.01}
+NAMES = ["global", "leaf", "row", "coordinate", "AdamW"]
 B0_VALUES = (1e-8, 1e-2, 1.0, 10.0, 100.0)
-FACTORIES = {
-    **{name: factory(adagrad_norm, granularity=name) for name in GUESSES},
-    **{f"b0={b0:g}": factory(adagrad_norm, b0=b0) for b0 in B0_VALUES},
-    "AdamW": factory(optax.adamw),
-}
 
 
 def main() -> None:
@@ -31,16 +23,16 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=Path("out/choosing.jsonl"))
     args = parser.parse_args()
 
-    runs, rate_rows, b0_rows = Runs(args.runs, FACTORIES, args.quick), [], []
+    runs, rate_rows, b0_rows = Runs(args.runs, args.quick), [], []
     for task in args.tasks:
         rates = {}
-        for name, guess in GUESSES.items():
+        for name in NAMES:
+            guess = optimizers.parse(name).base.usual_rate
             rate = rates[name] = runs.sweep(Run(task, name, guess), [0]).rate
             losses = (runs.mean(Run(task, name, rate * k), [0]) for k in (0.1, 1, 10))
             rate_rows.append([task, name, f"{rate:.2g}", *map("{:.3f}".format, losses)])
-        losses = (
-            runs.mean(Run(task, f"b0={b:g}", rates["global"]), [0]) for b in B0_VALUES
-        )
+        each = (Run(task, f"global, b0={b:g}", rates["global"]) for b in B0_VALUES)
+        losses = (runs.mean(run, [0]) for run in each)
         b0_rows.append([task, *map("{:.3f}".format, losses)])
     runs.progress.close()
     header = ["task", "optimizer", "best η", "loss at η/10", "at η", "at 10η"]

@@ -105,7 +105,7 @@ def main() -> int:
         for name, dtype, found, bound in checks()
     ]
     print(report.table(["", "dtype", "error", "bound", ""], rows), end="\n\n")
-    names = ["sgd", "global", "auto", "whiten", "adam"]
+    names = ["global", "auto", "whiten", "adam"]
     print(step_cost.format_rows(step_cost.measure(tree, "float32", names, rounds=20)))
     return int(any(row[-1] != "ok" for row in rows))
 

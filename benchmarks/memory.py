@@ -12,25 +12,23 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
-from benchmarks import report
+from benchmarks import optimizers, report
 from benchmarks.step_cost import tree_bytes
 from benchmarks.training import models
 
-OPTIMIZERS = {
-    "SGD": optax.sgd(1e-3),
-    "auto": auto_adagrad_norm(),
-    "whiten": auto_adagrad_norm(whiten=True),
-    "auto, momentum": auto_adagrad_norm(momentum=0.9),
-    "auto, clipped": optax.chain(optax.clip_by_global_norm(1), auto_adagrad_norm()),
-    "auto, values clipped": optax.chain(optax.clip(1e12), auto_adagrad_norm()),
-    "auto, if finite": optax.apply_if_finite(auto_adagrad_norm(), 5),
-    "auto, rounded": optax.chain(auto_adagrad_norm(), round_stochastically()),
-    "adagrad_norm": adagrad_norm(),
-    "Adafactor": optax.adafactor(1e-3),
-    "Muon": optax.contrib.muon(1e-3),
-    "AdamW": optax.adamw(1e-3),
-}
+NAMES = [
+    "SGD",
+    "auto",
+    "auto, guarded",
+    "whiten",
+    "auto, clipped",
+    "auto, if finite",
+    "auto, momentum",
+    "adagrad_norm",
+    "Adafactor",
+    "Muon",
+    "AdamW",
+]
 DEPTH = 24
 Model = tuple[Callable, Any, Any]  # The loss, and the shapes of its two arguments.
 
@@ -77,23 +75,21 @@ def multiple_of_weights(optimizer: Any, model: Model, dtype: str = "float32") ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=OPTIMIZERS, default=OPTIMIZERS)
+    parser.add_argument(
+        "--only", nargs="+", type=optimizers.checked_name, default=NAMES
+    )
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     parser.add_argument("--depth", type=int, default=DEPTH, help="of the deep network")
     args = parser.parse_args()
     if args.depth < 1:
         parser.error("--depth must be at least 1")
     both = deep(args.depth), transformer()
-    rows = (
-        [
-            name,
-            *(
-                f"{multiple_of_weights(OPTIMIZERS[name], m, args.dtype):.2f}"
-                for m in both
-            ),
-        ]
-        for name in args.only
-    )
+
+    def cells(name: str) -> list[str]:
+        optimizer = optimizers.build(name)
+        return [f"{multiple_of_weights(optimizer, x, args.dtype):.2f}" for x in both]
+
+    rows = ([name, *cells(name)] for name in args.only)
     print(report.environment())
     print(report.table(["optimizer", "deep network", "transformer"], rows))
 

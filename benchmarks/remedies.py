@@ -5,55 +5,39 @@ resumes where it was stopped.
 """
 
 import argparse
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
-
-import optax
 
 from benchmarks import report
-from benchmarks.training import optimizers
-from benchmarks.training.optimizers import FROM_SCRATCH, averaged
-from benchmarks.training.runs import Run, Runs
+from benchmarks.optimizers import RECIPE, WHITENED_RECIPE
+from benchmarks.training.runs import Runs
+from benchmarks.training.trainer import Run
 
 SEEDS = [0, 1, 2]
-advised = partial(optimizers.auto, initial_step=FROM_SCRATCH)
-RECIPES = {
-    "AdamW": optimizers.factory(optax.adamw),
-    "defaults": optimizers.auto(),
-    "initial_step": advised(),
-    "momentum": advised(momentum=0.9),
-    "whiten": advised(whiten=True),
-    "both": advised(whiten=True, momentum=0.9),
-    "weight decay": advised(weight_decay=1.0),
-}
-FACTORIES = RECIPES | {f"averaged {n}": averaged(make) for n, make in RECIPES.items()}
-
-
-class Trial(NamedTuple):
-    task: str
-    prefix: str = ""
-    scheduled: bool = True
-
-
+# Each task, with what all its optimizers are wrapped in.
 TRIALS = {
-    "contrastive": Trial("contrastive"),
-    "overfitted": Trial("overfitted"),
-    "deep": Trial("deep"),
-    "noiseless": Trial("noiseless"),
-    "diffusion": Trial("diffusion", prefix="averaged ", scheduled=False),
+    "contrastive": "",
+    "overfitted": "",
+    "deep": "",
+    "noiseless": "",
+    "diffusion": ", averaged",
+}
+# Each optimizer, with the peaks of its learning rate.
+REMEDIES = {
+    RECIPE: [1.0, 0.3, 3.0],
+    WHITENED_RECIPE: [1.0, 3.0, 10.0],
+    f"{RECIPE}, momentum": [1.0],
+    f"{RECIPE}, weight_decay=1": [1.0],
 }
 
 
-def row(runs: Runs, trial: Trial) -> dict[str, float]:
-    def run(name: str, rate: float = 1.0) -> Run:
-        return Run(trial.task, trial.prefix + name, rate, scheduled=trial.scheduled)
-
-    tried = {name: run(name) for name in RECIPES if name != "AdamW"}
-    tried |= {f"peak {peak}": run("initial_step", peak) for peak in (0.3, 3.0)}
-    tried |= {f"whiten, peak {peak}": run("whiten", peak) for peak in (3.0, 10.0)}
-    adamw = runs.mean(runs.sweep(run("AdamW", 1e-2), SEEDS), SEEDS)
-    return {name: runs.mean(x, SEEDS) / adamw for name, x in tried.items()}
+def column(runs: Runs, task: str) -> list[str]:
+    wrapper = TRIALS[task]
+    adamw = runs.mean(runs.sweep(Run(task, f"AdamW{wrapper}", 1e-2), SEEDS), SEEDS)
+    return [
+        f"{runs.mean(Run(task, name + wrapper, peak), SEEDS) / adamw:.3f}"
+        for name, peaks in REMEDIES.items()
+        for peak in peaks
+    ]
 
 
 def main() -> None:
@@ -63,11 +47,11 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=Path("out/remedies.jsonl"))
     args = parser.parse_args()
 
-    runs = Runs(args.runs, FACTORIES, args.quick)
-    rows = {name: row(runs, TRIALS[name]) for name in args.only}
+    runs = Runs(args.runs, args.quick)
+    columns = [column(runs, task) for task in args.only]
     runs.progress.close()
-    cells = ([name, *(f"{x:.3f}" for x in r.values())] for name, r in rows.items())
-    print(report.table(["task", *rows[args.only[0]]], cells))
+    labels = [f"{name}; peak {x:g}" for name, xs in REMEDIES.items() for x in xs]
+    print(report.table(["optimizer", *args.only], zip(labels, *columns, strict=True)))
 
 
 if __name__ == "__main__":

@@ -18,40 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
-from benchmarks import report
+from benchmarks import optimizers, report
 
 Shapes = list[tuple[int, ...]]
-
-
-def state_alone(optimizer: Any) -> optax.GradientTransformation:
-    """The least that this state's layout costs: add 1 to each array of it."""
-
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        return updates, jax.tree.map(lambda x: x + 1, state)
-
-    return optax.GradientTransformation(optimizer.init, update)
-
-
-EPSILON = 1e-4  # Optax refuses its own defaults in float16.
-OPTIMIZERS = {
-    "sgd": optax.sgd(1e-3),
-    "global": adagrad_norm(0.1),
-    "leaf": adagrad_norm(0.1, granularity="leaf"),
-    "row": adagrad_norm(0.1, granularity="row"),
-    "coordinate": adagrad_norm(0.1, granularity="coordinate"),
-    "auto": auto_adagrad_norm(),
-    "auto-momentum": auto_adagrad_norm(momentum=0.9),
-    "whiten": auto_adagrad_norm(whiten=True),
-    "auto-state": state_alone(auto_adagrad_norm()),
-    "whiten-state": state_alone(auto_adagrad_norm(whiten=True)),
-    "auto-rounded": optax.chain(auto_adagrad_norm(), round_stochastically()),
-    "adam-rounded": optax.chain(optax.adam(1e-3, eps=EPSILON), round_stochastically()),
-    "muon": optax.contrib.muon(1e-3, eps=EPSILON),
-    "adagrad": optax.adagrad(1e-3, eps=EPSILON),
-    "adam": optax.adam(1e-3, eps=EPSILON),
-    "adafactor": optax.adafactor(1e-3, eps=EPSILON),
-}
 
 
 def transformer(layers: int = 6, width: int = 512, words: int = 12288) -> Shapes:
@@ -79,32 +48,17 @@ TREES: dict[str, Shapes] = {
     "mlp": [(784, 128), (128,), (128, 10), (10,)],
     "many": [(8, 16)] * 1000,
     "varied": [(8 + n % 20, 16 + n // 20) for n in range(200)],
-    "kernels": [(512, 8, 64), (8, 64, 512), (3, 3, 256, 256), (3, 3, 256, 512)] * 4,
-    "ragged": [
-        (9001, 640),
-        *[(640, 10, 64), (640, 10, 64), (10, 64, 640), (3, 3, 128, 256)] * 6,
-        *[(640, 1720), (1720, 640), (640,), (1720,)] * 6,
-    ],
-    "large_x10": transformer(layers=60, words=122880),
 }
-ROUNDED = ["auto-rounded", "adam-rounded"]
-STATES = ["auto-state", "whiten-state"]
-WIDE = [name for name in OPTIMIZERS if name not in ROUNDED + STATES]
-NARROW = [name for name in OPTIMIZERS if name not in ["muon", *STATES]]
-COMPILED = ["sgd", "global", "auto", "auto-momentum", "whiten", "adam"]
-# Tree, dtype and the optimizers to run; the peers' state would not fit at x10.
+ALWAYS = ["global", "auto", "whiten", "Adam"]
+FURTHER = ["leaf", "row", "coordinate", "auto, momentum", "auto, guarded"]
+# Tree, dtype and the optimizers to run beside SGD.
 CASES = [
-    ("large", "float32", WIDE),
-    ("large", "bfloat16", NARROW),
-    ("large", "float16", NARROW),
-    ("kernels", "float16", ["sgd", "row", "auto"]),
-    ("ragged", "bfloat16", ["sgd", "auto"]),
-    ("ragged", "float16", ["sgd", "auto"]),
-    ("resnet", "float32", COMPILED),
-    ("mlp", "float32", WIDE),
-    ("many", "float32", COMPILED + STATES),
-    ("varied", "float32", COMPILED),
-    ("large_x10", "float32", ["sgd", "global"]),
+    ("large", "float32", [*ALWAYS, *FURTHER, "Muon"]),
+    ("large", "bfloat16", [*ALWAYS, *FURTHER, "auto, rounded"]),
+    ("resnet", "float32", ALWAYS),
+    ("mlp", "float32", ALWAYS),
+    ("many", "float32", ["global", "Adam"]),
+    ("varied", "float32", ["auto", "Adam"]),
 ]
 
 
@@ -153,8 +107,12 @@ class Candidate:
 
 
 def measure(tree: str, dtype: str, names: list[str], rounds: int) -> list[dict]:
+    """A row for SGD, and one for each of these optimizers."""
     params, gradients = (random_tree(TREES[tree], dtype, seed) for seed in (0, 1))
-    candidates = {n: Candidate(OPTIMIZERS[n], params, gradients) for n in names}
+    candidates = {
+        name: Candidate(optimizers.build(name), params, gradients)
+        for name in dict.fromkeys(["sgd", *names])
+    }
     same_bytes = [jnp.ones(g.nbytes // 4, jnp.float32) for g in gradients]
     read = jax.jit(lambda arrays: [x.sum() for x in arrays])
     actions = {**candidates, "read": functools.partial(read, same_bytes)}
@@ -208,7 +166,7 @@ def format_rows(rows: list[dict]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trees", nargs="+", choices=TREES, default=list(TREES))
-    parser.add_argument("--only", nargs="+", choices=OPTIMIZERS, default=OPTIMIZERS)
+    parser.add_argument("--only", nargs="+", type=optimizers.checked_name)
     parser.add_argument("--rounds", type=int, default=40)
     parser.add_argument("--output", type=Path, default=Path("out/step_cost.json"))
     args = parser.parse_args()
@@ -219,8 +177,7 @@ def main() -> None:
     results = []
     for tree, dtype, names in CASES:
         if tree in args.trees:
-            chosen = [name for name in names if name == "sgd" or name in args.only]
-            rows = measure(tree, dtype, chosen, args.rounds)
+            rows = measure(tree, dtype, args.only or names, args.rounds)
             print(f"\n{tree}, {dtype}, {rows[0]['parameters']:,} parameters")
             print(format_rows(rows), flush=True)
             results += rows

@@ -2,7 +2,14 @@
 
 from functools import partial, wraps
 
-from adanorm_optax import adagrad_norm, auto_adagrad_norm, scale_by_adagrad_norm
+import optax
+
+from adanorm_optax import (
+    adagrad_norm,
+    auto_adagrad_norm,
+    scale_by_adagrad_norm,
+    zero_nonfinite,
+)
 
 EXTRAS = {"momentum": 0.75, "weight_decay": 0.125}
 BASE = partial(adagrad_norm, learning_rate=0.5, b0=0.25)
@@ -21,6 +28,11 @@ def warmed_up(*arguments, **options):
     return optimizer._replace(init=init)
 
 
+def guarded(learning_rate, limit=1e12):
+    """The guard, with the least after it that the contract's tests can train with."""
+    return optax.chain(zero_nonfinite(limit), BASE(learning_rate=learning_rate))
+
+
 # The values are exact in 16 bits, to which `inject_hyperparams` may round them.
 CONFIGURATIONS = {
     "scale": partial(scale_by_adagrad_norm, b0=0.25),
@@ -33,6 +45,7 @@ CONFIGURATIONS = {
     "auto": partial(warmed_up, learning_rate=0.5),
     "auto-extras": partial(warmed_up, learning_rate=0.5, **EXTRAS),
     "whiten": partial(warmed_up, learning_rate=0.5, whiten=True),
+    "guarded": partial(guarded, learning_rate=0.5),
 }
 # Without `--full`, these run the contract tests that are `vital`, and the others.
 QUICK = {

@@ -60,7 +60,7 @@ def adagrad_norm(
     References:
         Faw, Tziotis, Caramanis, Mokhtari, Shakkottai and Ward, "The Power of
         Adaptivity in SGD: Self-Tuning Step Sizes with Unbounded Gradients and
-        Affine Variance", 2022.
+        Affine Variance", 2022. https://arxiv.org/abs/2202.05791
     """
     optimizer = keep_types(
         links.chain(

@@ -11,6 +11,7 @@
 
 They work on the records in `records.py`. `state.py` makes those from the saved tree and
 back, `validation.py` checks that tree, and `upgrade.py` reads its older formats.
+`readings.py` finds the numbers that `metrics` shows.
 
 Terms:
     row: One index of an array's longest axis. In a vector, each value is a row.

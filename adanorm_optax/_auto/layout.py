@@ -20,7 +20,7 @@ class Layout:
     split: Axes  # The mapped axes that share out the rows.
 
     @classmethod
-    def of(cls, x: jax.Array, axes: Axes) -> Self:
+    def of(cls, x: jax.Array | jax.ShapeDtypeStruct, axes: Axes) -> Self:
         if any(map(jax.export.is_symbolic_dim, x.shape)):
             raise ValueError(
                 f"An array of `params` has the symbolic shape {x.shape}, but the rule "

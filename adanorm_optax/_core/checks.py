@@ -41,9 +41,11 @@ def non_negative_scalar(name: str, value: Any, below: float = math.inf) -> Any:
     return number
 
 
-def positive_scalar(name: str, value: Any) -> Any:
+def positive_scalar(name: str, value: Any, may_be_infinite: bool = False) -> Any:
     """As `non_negative_scalar`, but 0 is refused too."""
     number = _real_scalar(name, value)
+    if may_be_infinite and isinstance(number, float) and number == math.inf:
+        return number
     if isinstance(number, float) and not 0 < number < math.inf:
         raise ValueError(
             f"`{name}` is {value}, but must be positive. "
@@ -85,8 +87,19 @@ def _real_scalar(name: str, value: Any) -> Any:
     return number.real if number.imag == 0 else math.nan
 
 
+def one_number(name: str, value: Any) -> Any:
+    """The argument of a function that computes in Python, where `vmap` cannot help."""
+    if is_numeric(value) and np.ndim(value):
+        raise ValueError(
+            f"`{name}` must be a scalar, but has shape {np.shape(value)}. Pass a "
+            "single number, and try several in a Python loop."
+        )
+    return value
+
+
 def positive_count(name: str, value: Any) -> int:
     """Checks a whole number, which may be written as a float such as 1e12."""
+    one_number(name, value)
     number = positive_scalar(name, float(value) if type(value) is int else value)
     if number % 1:
         raise ValueError(f"`{name}` is {value}, not a count. Pass a whole number.")

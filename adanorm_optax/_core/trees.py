@@ -78,6 +78,13 @@ def trainable_leaves(params: Any) -> list[Any]:
     ]
 
 
+def path_name(path: Sequence[Any]) -> str:
+    """As in "layers/0/kernel", without the step into one of Flax's boxes."""
+    if path and path[-1] == jax.tree_util.GetAttrKey("value"):
+        path = path[:-1]
+    return jax.tree_util.keystr(tuple(path), simple=True, separator="/")
+
+
 def slots_in_tuple(updates: Any, params: Any, length: int) -> Sequence[int]:
     """For each gradient, the index of its entry in a flat tuple of `length`."""
     gradients = jax.tree.leaves_with_path(updates)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from adanorm_optax._core.placement import mesh_of
 from adanorm_optax._core.precision import widen
@@ -39,6 +40,15 @@ def after(x: jax.Array, weight: jax.Array | None, gradient: jax.Array) -> jax.Ar
     for earlier in jax.tree.leaves((weight, gradient)):
         x = jnp.where(jnp.isnan(earlier), earlier.real.astype(x.dtype), x)
     return x
+
+
+def zero_after(is_unused: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """0, or anything if it is unused. On a TPU it waits for that to be known.
+
+    Buys: the same quarter of a whole step's memory, where `zero_nonfinite` comes first.
+    """
+    zero = lax.platform_dependent(is_unused, tpu=jnp.asarray, default=jnp.zeros_like)
+    return zero.astype(dtype)
 
 
 def as_given(x: jax.Array, factor: jax.Array | None = None) -> tuple[jax.Array, Any]:

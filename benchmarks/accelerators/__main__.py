@@ -10,22 +10,13 @@ import sys
 from pathlib import Path
 
 import jax
-import optax
 
-from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
-from benchmarks import report
+from benchmarks import optimizers, report
 from benchmarks.accelerators import chips, models
 from benchmarks.accelerators.models import Model, Size
 from benchmarks.accelerators.plans import Plan, plan
 
-OPTIMIZERS = {
-    "SGD": optax.sgd(1e-3),
-    "Adafactor": optax.adafactor(1e-3),
-    "AdamW": optax.adamw(1e-3),
-    "adagrad_norm": adagrad_norm(),
-    "auto": auto_adagrad_norm(),
-    "whiten": auto_adagrad_norm(whiten=True),
-}
+NAMES = ["SGD", "Adafactor", "AdamW", "adagrad_norm", "auto", "whiten"]
 LLAMA = Size(layers=8, width=2048, hidden=5632, words=32000, tokens=512, unrolled=False)
 SMALL = LLAMA._replace(layers=6, width=512, words=12288)
 MODELS = {
@@ -66,7 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--dtype", choices=["float32", "bfloat16"], default="float32")
     add("--rounded", action="store_true", help="add `round_stochastically`")
     add("--optimizer-only", action="store_true", help="take the gradient as given")
-    add("--only", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
+    add("--only", nargs="+", type=optimizers.checked_name, default=NAMES)
     add("--programs", type=Path, help="a folder for the compiled programs' text")
     return parser
 
@@ -119,9 +110,7 @@ def main() -> None:
     plans, rows = {}, {}
     for name in args.only:
         print(f"Compiling {name}.", file=sys.stderr)
-        optimizer = OPTIMIZERS[name]
-        if args.rounded:
-            optimizer = optax.chain(optimizer, round_stochastically())
+        optimizer = optimizers.build(f"{name}, rounded" if args.rounded else name)
         try:
             plans[name] = plan(optimizer, model, mesh)
         except jax.errors.JaxRuntimeError as error:

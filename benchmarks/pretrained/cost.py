@@ -16,19 +16,14 @@ import jax
 import numpy as np
 import optax
 
-from adanorm_optax import auto_adagrad_norm, round_stochastically
-from benchmarks import report
+from benchmarks import optimizers, report
 from benchmarks.pretrained import smollm
 
-OPTIMIZERS = {
-    "auto": auto_adagrad_norm(),
-    "whiten": auto_adagrad_norm(whiten=True),
-    "AdamW": optax.adamw(1e-4),
-}
+NAMES = ["auto", "whiten", "AdamW"]
 
 
 def measure(name: str, dtype: str, shapes: Any) -> list[str]:
-    optimizer = optax.chain(OPTIMIZERS[name], round_stochastically())
+    optimizer = optimizers.build(f"{name}, rounded")
 
     def step(params: Any, state: Any, batch: Any) -> Any:
         gradients = jax.grad(smollm.loss)(params, batch)
@@ -72,7 +67,7 @@ def main() -> None:
     rows = (
         in_a_new_process(measure, name, dtype, model)
         for dtype in ("float32", "bfloat16")
-        for name in OPTIMIZERS
+        for name in NAMES
     )
     header = ["optimizer", "weights", "XLA's plan, GB", "peak, GB", "seconds a step"]
     print(report.table(header, rows))

@@ -14,10 +14,9 @@ from dynamax.hidden_markov_model import GaussianHMM
 from numpyro import distributions, infer
 from sklearn.datasets import load_breast_cancer, load_iris
 
-from adanorm_optax import auto_adagrad_norm
+from benchmarks import optimizers
 
 ADAM_RATES = 3e-3, 1e-2, 3e-2, 1e-1
-OURS = {"auto": auto_adagrad_norm(), "whiten": auto_adagrad_norm(whiten=True)}
 
 
 def numpyro_svi(optimizer: Any) -> jax.Array:
@@ -74,7 +73,8 @@ def diffrax_ode(optimizer: Any) -> jax.Array:
 
 def compare(program: Callable) -> list[str]:
     adam = np.nanmin([program(optax.adam(rate)) for rate in ADAM_RATES])
-    return [program.__name__, *(f"{program(o) / adam:.3f}" for o in OURS.values())]
+    ours = (program(optimizers.build(name)) for name in ("auto", "whiten"))
+    return [program.__name__, *(f"{loss / adam:.3f}" for loss in ours)]
 
 
 def rows() -> Iterator[list[str]]:

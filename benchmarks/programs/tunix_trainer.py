@@ -3,11 +3,9 @@
 A small Llama learns the bytes of Python's reference from scratch.
 """
 
-import functools
 import tempfile
 from collections.abc import Iterator
 from pydoc_data.topics import topics
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +14,7 @@ from flax import nnx
 from tunix.models.llama3.model import Llama3, ModelConfig
 from tunix.sft import peft_trainer
 
-from adanorm_optax import auto_adagrad_norm
+from benchmarks import optimizers
 
 ADAMW_RATES = 3e-3, 1e-2, 3e-2
 BATCH, LENGTH, ACCUMULATED = 8, 33, 2
@@ -48,7 +46,7 @@ def loss(model: Llama3, tokens: jax.Array) -> jax.Array:
     return optax.softmax_cross_entropy_with_integer_labels(logits, tokens[:, 1:]).mean()
 
 
-def train(alias: Any, peak: float, steps: int) -> float:
+def train(name: str, peak: float, steps: int) -> float:
     """The validation loss. Halfway, a new model and trainer open the checkpoint."""
     schedule = optax.warmup_cosine_decay_schedule(0, peak, steps // 10, steps)
     mesh = jax.sharding.Mesh(np.reshape(jax.devices()[:4], (2, 2)), ("fsdp", "tp"))
@@ -62,17 +60,17 @@ def train(alias: Any, peak: float, steps: int) -> float:
                 checkpoint_root_directory=directory,
                 pbar_description=None,
             )
-            trainer = peft_trainer.PeftTrainer(model, alias(schedule), config)
+            optimizer = optimizers.build(name, schedule)
+            trainer = peft_trainer.PeftTrainer(model, optimizer, config)
             assert trainer.train_steps == stop - steps // 2, "It did not resume."
             trainer.with_loss_fn(loss).train(windows(ACCUMULATED * steps, BATCH))
         return float(nnx.jit(loss)(model, **windows(1, 512, held_out=True)[0]))
 
 
 def rows() -> Iterator[list[str]]:
-    ours = [functools.partial(auto_adagrad_norm, whiten=w) for w in (False, True)]
     with tempfile.TemporaryDirectory() as programs:  # A restart compiles nothing.
         jax.config.update("jax_compilation_cache_dir", programs)
         for steps in (60, 300):
-            adamw = np.nanmin([train(optax.adamw, r, steps) for r in ADAMW_RATES])
-            ratios = (f"{train(alias, 1.0, steps) / adamw:.3f}" for alias in ours)
+            adamw = np.nanmin([train("AdamW", r, steps) for r in ADAMW_RATES])
+            ratios = (f"{train(x, 1.0, steps) / adamw:.3f}" for x in ("auto", "whiten"))
             yield [f"tunix, {steps} updates", *ratios]

@@ -1,7 +1,7 @@
 """Validation loss on real data, as a ratio to that of tuned AdamW.
 
 Every optimizer gets the same steps, batches and schedule. Finished runs are kept
-in runs.jsonl, so the command resumes; delete that file after changing the code.
+in runs.jsonl, so the command resumes. A change to the package makes its own runs anew.
 """
 
 import argparse
@@ -9,8 +9,8 @@ from pathlib import Path
 
 from benchmarks import report
 from benchmarks.training import plan, summary
-from benchmarks.training.optimizers import FACTORIES
-from benchmarks.training.runs import PLOTTED, Run, Runs
+from benchmarks.training.runs import Runs
+from benchmarks.training.trainer import PLOTTED, Run
 
 NARROW_TASKS = ["long", "distilgpt2"]
 
@@ -27,21 +27,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--tasks", nargs="+", choices=plan.TASKS, help="default: all")
-    add(
-        "--other-peers",
-        action="store_true",
-        help=", ".join(plan.OTHER_PEERS.optimizers),
-    )
     add("--quick", action="store_true", help="a few steps, one seed and one task")
     add("--output", type=Path, default=Path("out/training"))
     args = parser.parse_args()
 
-    runs = Runs(args.output / "runs.jsonl", FACTORIES, args.quick)
+    runs = Runs(args.output / "runs.jsonl", args.quick)
     tasks = args.tasks or (["variational"] if args.quick else plan.TASKS)
-    tables = plan.TABLES | (
-        {"other peers": plan.OTHER_PEERS} if args.other_peers else {}
-    )
-    results = plan.measure(runs, tables, tasks)
+    results = plan.measure(runs, plan.TABLES, tasks)
     narrow = [narrow_row(runs, task) for task in NARROW_TASKS if task in tasks]
     runs.progress.close()
 

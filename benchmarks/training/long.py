@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 
 from benchmarks import report
 from benchmarks.training import long_tasks, plan
-from benchmarks.training.optimizers import FACTORIES
-from benchmarks.training.runs import Outcome, Run, Runs
+from benchmarks.training.runs import Runs
+from benchmarks.training.trainer import Outcome, Run
 
 SEEDS = [0, 1, 2]
 OPTIMIZERS = ["AdamW", *plan.ADVISED]
@@ -93,7 +93,7 @@ def main() -> None:
     add("--runs", type=Path, default=Path("out/training/runs.jsonl"))
     args = parser.parse_args()
 
-    runs = Runs(args.runs, FACTORIES, args.quick)
+    runs = Runs(args.runs, args.quick)
     cells = [row for task in args.tasks for row in rows(runs, task)]
     runs.progress.close()
     ours = (f"{name}: loss / AdamW's" for name in plan.ADVISED)

@@ -3,9 +3,11 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from benchmarks.training import tasks
-from benchmarks.training.optimizers import OTHER_STARTS, SWEPT
-from benchmarks.training.runs import Run, Runs
+from benchmarks import optimizers
+from benchmarks.optimizers import RECIPE, WHITENED_RECIPE
+from benchmarks.training import settings, tasks
+from benchmarks.training.runs import Runs
+from benchmarks.training.trainer import Run
 
 TRACKS = {
     "schedule": {},
@@ -26,8 +28,9 @@ def names(*groups: tuple) -> list[str]:
     return [task.__name__ for group in groups for task in group]
 
 
-ADVISED = ["auto, initial_step", "whiten, initial_step"]
-UNTUNED = ["auto", *ADVISED, "Prodigy"]
+ADVISED = [RECIPE, WHITENED_RECIPE]
+RAISED_PRODIGY = "Prodigy from the recipe's first step"
+UNTUNED = ["auto", *ADVISED, RAISED_PRODIGY]
 TABLES = {
     "from scratch": Table(
         "schedule", names(tasks.SMALL, tasks.FURTHER, tasks.WIDE), [*UNTUNED, "Muon"]
@@ -46,9 +49,6 @@ TABLES = {
     ),
 }
 TASKS = list(dict.fromkeys(t for table in TABLES.values() for t in table.tasks))
-OTHER_PEERS = Table(
-    "schedule", names(tasks.SMALL), ["DoG", "Adafactor", "SGD", "adagrad_norm"]
-)
 # These take up to minutes a run.
 ONE_SEED = [*names(tasks.WIDE, tasks.PRETRAINED), "width2048", "adapters"]
 
@@ -75,9 +75,13 @@ def seeds(runs: Runs, task: str) -> list[int]:
 def best_run(runs: Runs, task: str, name: str, track: str = "schedule") -> Run:
     """At the best rate if the optimizer needs a sweep, and otherwise as it comes."""
     run = Run(task, name, **TRACKS[track])
-    if name not in SWEPT:
+    if name == RAISED_PRODIGY:
+        first, _ = runs.outcome(run._replace(optimizer=RECIPE)).step_sizes
+        return run._replace(optimizer="Prodigy", first_step_size=float(f"{first:.2g}"))
+    base = optimizers.parse(name).base
+    if not base.is_swept:
         return run
-    guess = OTHER_STARTS.get((task, name), SWEPT[name])
+    guess = settings.FIRST_RATES.get((task, name), base.usual_rate)
     return runs.sweep(run._replace(rate=guess), seeds(runs, task))
 
 
@@ -92,8 +96,9 @@ def measure(
         if task in chosen
         for name in ["AdamW", *table.optimizers]
     ]
-    # Only the latest trainer is kept, so each serves all its tables in one go.
-    cells_by_trainer = sorted(cells, key=lambda cell: (cell.task, cell.optimizer))
+    # Only the latest trainer is kept, so each serves all its tables in one go. The
+    # recipe's comes before Prodigy's, which needs its first step.
+    cells_by_trainer = sorted(cells, key=lambda x: (x.task, x.optimizer.lower()))
     found = {c: _result(runs, c, tables[c.title].track) for c in cells_by_trainer}
     results: dict[str, Rows] = {title: {} for title in tables}
     for cell in cells:

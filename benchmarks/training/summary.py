@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import report
+from benchmarks import optimizers, report
 from benchmarks.step_cost import tree_bytes
-from benchmarks.training import plan
-from benchmarks.training.optimizers import FACTORIES
-from benchmarks.training.runs import PARTS, PLOTTED, Runs, load
+from benchmarks.training import plan, settings
+from benchmarks.training.runs import Runs
+from benchmarks.training.trainer import PARTS, PLOTTED, load
 
 LINES = {
     "AdamW": ("AdamW", "0.45"),
@@ -53,7 +53,8 @@ def state_share(name: str) -> float:
     """State over parameters, in bytes, on the plotted task."""
     task = load(PLOTTED)
     params = jax.eval_shape(task.init, jax.random.key(0))
-    state = jax.eval_shape(FACTORIES[name](lambda _: 1.0, task).init, params)
+    options = settings.options(name, task, weight_decay=None, first_step_size=None)
+    state = jax.eval_shape(optimizers.build(name, **options).init, params)
     return tree_bytes(state) / tree_bytes(params)
 
 

@@ -162,16 +162,15 @@ def adapters() -> Task:
     """Rank 8 on distilgpt2's last block, with the text's own words as vocabulary."""
     weights = gpt2.pretrained()
     words, tokens = np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
-    frozen = jax.jit(lambda w, tokens: gpt2.features(w, tokens, gpt2.LAYERS - 1))
-    data = [(frozen(weights, words[x]), y) for x, y in next_token(tokens, 32, most=50)]
-    last = weights["h"][str(gpt2.LAYERS - 1)]
-    head = {"ln_f": weights["ln_f"], "wte": {"weight": weights["wte"]["weight"][words]}}
+    windows = next_token(tokens, 32, most=50)
+    data = [(gpt2.last_blocks_input(weights, words[x]), y) for x, y in windows]
+    embeddings = weights["params"]["wte"]["embedding"][words]
 
     def loss(adapters: Any, batch: Data) -> jax.Array:
-        logits = gpt2.logits(head, gpt2.block(last, batch[0], adapters))
+        logits = gpt2.adapted_features(weights, adapters, batch[0]) @ embeddings.T
         return cross_entropy(logits, batch[1]).mean()
 
-    return Task(lambda key: gpt2.new_adapters(last, key), loss, *data, 200, 2)
+    return Task(lambda key: gpt2.new_adapters(weights, key), loss, *data, 200, 2)
 
 
 def variational() -> Task:
@@ -273,7 +272,8 @@ def diffusion() -> Task:
     clock = np.pi * time * 2.0 ** np.arange(4)
     data = split(np.hstack([noisy, np.sin(clock), np.cos(clock)]), noise)
     model = models.MLP((96, 96, 96, 2), nn.silu)
-    return supervised(model, optax.squared_error, data, 8000, 64)
+    task = supervised(model, optax.squared_error, data, 8000, 64)
+    return task._replace(schedule=lambda count, _: jnp.minimum((count + 1) / 200, 1))
 
 
 def distilgpt2() -> Task:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
+from benchmarks.training.optimizers import FACTORIES
 
 from adanorm_optax import auto_adagrad_norm
 from benchmarks.training.long import SEEDS, Medians
-from benchmarks.training.optimizers import FACTORIES
 from benchmarks.training.runs import Run, Trainer
 
 pytestmark = [pytest.mark.slow, pytest.mark.costly]

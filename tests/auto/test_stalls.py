@@ -1,8 +1,8 @@
 """Networks on which the estimate stays low unless `initial_step` lifts it."""
 
 import pytest
-
 from benchmarks.training.optimizers import FACTORIES
+
 from benchmarks.training.runs import Run, Trainer
 
 pytestmark = [pytest.mark.slow, pytest.mark.costly]

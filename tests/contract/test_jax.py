@@ -9,6 +9,7 @@ import jax.test_util
 import numpy as np
 import optax
 import pytest
+from configurations import guarded
 from flax import nnx
 from support import (
     assert_close,
@@ -21,6 +22,8 @@ from support import (
     stack,
     types,
 )
+
+from adanorm_optax import metrics
 
 PARAMS = random_tree(0)
 GRADIENTS = random_gradients()
@@ -215,13 +218,16 @@ def test_a_symbolic_shape_is_exported_or_refused_with_a_reason(factory, optimize
 @pytest.mark.skipif(
     jax.__version_info__ < (0, 12), reason="It narrows explicit doubles"
 )
-def test_an_overflow_is_loud_in_doubles_without_the_x64_flag(optimizer):
+def test_an_overflow_is_loud_in_doubles_without_the_x64_flag(factory, optimizer):
     before = jax.config.jax_explicit_x64_dtypes
     jax.config.update("jax_explicit_x64_dtypes", "allow")
     try:
         gradient = jnp.asarray(np.full((3, 2), 1e180), jnp.float64)
-        update, _ = jax.jit(lambda g: first_step(optimizer, g))(gradient)
+        update, state = jax.jit(lambda g: first_step(optimizer, g))(gradient)
         assert update.dtype == np.float64
-        assert np.isnan(update).all()
+        if factory.func is guarded:
+            assert metrics(state)["bad_updates"] == 1
+        else:
+            assert np.isnan(update).all()
     finally:
         jax.config.update("jax_explicit_x64_dtypes", before)

@@ -14,7 +14,7 @@ from support import (
     types,
 )
 
-from adanorm_optax import step_size
+from adanorm_optax import metrics, step_size
 
 PARAMS = random_tree(0)
 GRADIENTS = random_gradients(4)
@@ -118,3 +118,17 @@ def test_map_params_gives_a_spec_for_every_array_of_the_state(optimizer):
         transform_non_params=lambda part: jax.tree.map(lambda _: jax.P(), part),
     )
     assert jax.tree.structure(specs) == jax.tree.structure(state)
+
+
+@pytest.mark.vital
+def test_metrics_are_finite_scalars_from_the_start(optimizer):
+    wrapped = optax.MultiSteps(optimizer, 1)
+    states = [optimizer.init(PARAMS), run(optimizer, PARAMS, GRADIENTS)[1]]
+    for state in states:
+        state = wrapped.init(PARAMS)._replace(inner_opt_state=state)
+        found = jax.jit(metrics)(state, params=PARAMS)
+        assert all(x.shape == () and jnp.isfinite(x) for x in found.values())
+    sizes = jax.tree.leaves(step_size(state))
+    assert_close(
+        found.get("step_size_max", found["step_size"]), max(x.max() for x in sizes)
+    )

@@ -1,11 +1,13 @@
 """Every configuration on sharded arrays, and exported for accelerators."""
 
+import collections
 import math
 import re
 
 import flax
 import jax
 import jax.numpy as jnp
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from configurations import CONFIGURATIONS
@@ -24,7 +26,7 @@ from support import (
     types,
 )
 
-from benchmarks.collectives import OPTIMIZERS, collectives, count
+from benchmarks.collectives import collectives
 
 pytestmark = pytest.mark.devices(4)
 
@@ -261,7 +263,21 @@ def test_exports_for_a_mesh_without_barriers(optimizer, mesh, platform):
 
 @pytest.mark.usefixtures("unoptimized")
 def test_a_whole_step_adds_only_all_reduces():
-    ours, adamw = (count(OPTIMIZERS[name], layers=4) for name in ("auto", "AdamW"))
+    def loss(layers, x):
+        for layer in layers:
+            x = jnp.tanh(x @ layer)
+        return jnp.mean(x**2)
+
+    def count(optimizer):
+        def step(params, state, x):
+            return make_step(optimizer)(params, state, jax.grad(loss)(params, x))
+
+        x = shard(jnp.ones((32, 32)), make_mesh(), P(("x", "y")))
+        arguments = [x] * 4, optimizer.init([x] * 4), x
+        found = collectives(step, *arguments, out_shardings=(x.sharding, None))
+        return collections.Counter(name for name, _ in found)
+
+    ours, adamw = count(CONFIGURATIONS["auto"]()), count(optax.adamw(1e-3))
     assert (ours - adamw).keys() == {"all-reduce"}
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from configurations import guarded
 from flax import linen, nnx
 from flax.training.train_state import TrainState
 from support import (
@@ -17,6 +18,8 @@ from support import (
     random_tree,
     run,
 )
+
+from adanorm_optax import metrics
 
 INPUTS = jnp.linspace(-1.0, 2.0, 6).reshape(2, 3)
 
@@ -132,9 +135,13 @@ def test_a_row_without_gradients_stays_put(factory):
 
 
 @pytest.mark.vital
-def test_overflow_is_never_a_silent_zero(optimizer):
+def test_overflow_is_never_a_silent_zero(factory, optimizer):
     params = jnp.ones((2, 2))
     updates, state = optimizer.update(params * 1e25, optimizer.init(params), params)
     later, _ = optimizer.update(params, state, params)
-    assert jnp.isnan(updates).all()
-    assert jnp.isnan(later).all()
+    if factory.func is guarded:
+        assert metrics(state)["bad_updates"] == 1
+        assert (later < 0).all()
+    else:
+        assert jnp.isnan(updates).all()
+        assert jnp.isnan(later).all()

@@ -14,6 +14,7 @@ from adanorm_optax import (
     auto_adagrad_norm,
     round_stochastically,
     scale_by_adagrad_norm,
+    zero_nonfinite,
 )
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -28,7 +29,7 @@ pickle.dump(jax.device_get(updates), sys.stdout.buffer)
 
 
 def test_every_factory_runs_in_another_process():
-    optimizers = [scale_by_adagrad_norm(), round_stochastically()]
+    optimizers = [scale_by_adagrad_norm(), round_stochastically(), zero_nonfinite()]
     for rate in (0.5, optax.linear_schedule(1.0, 0.0, 10), lambda count: 0.5**count):
         optimizers += [
             auto_adagrad_norm(rate, momentum=0.9, weight_decay=0.1),
