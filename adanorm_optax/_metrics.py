@@ -14,7 +14,8 @@ from adanorm_optax._auto.readings import readings
 from adanorm_optax._auto.state import AutoAdaGradNormState
 from adanorm_optax._core import checks
 from adanorm_optax._core.precision import inverse_root
-from adanorm_optax._core.trees import path_name
+from adanorm_optax._core.squares import sum_of_squares
+from adanorm_optax._core.trees import path_name, trainable_leaves
 from adanorm_optax._guard import ZeroNonfiniteState, array_names, digest
 from adanorm_optax._step_size import OptimizerState, find_states, latest_rate
 
@@ -37,16 +38,18 @@ def metrics(
             inside any wrappers. Where there are several of either, each one's names
             start with its label or place, as in "head/step_size".
         learning_rate: As for `step_size`. All optimizers are taken to share it.
-        params: The parameters, whose paths name the guard's counts for each array.
+        params: The parameters. Their paths name the guard's counts for each array.
 
     Returns:
         For both optimizers, "step_size". If that differs between arrays or values, it
-        is that of their mean b², beside "step_size_min" and "step_size_max".
+        is that of their mean b², beside "step_size_min" and "step_size_max". With
+        `params`, also their root mean square, "weight_rms", which reads all of them.
 
-        For `auto_adagrad_norm`, also "weight_magnitude", about the weights' root mean
-        square; "relative_step", the step size over that at a learning rate of 1, as
-        `initial_step` is; "gradient_scale", the recent gradients' root mean square;
-        and "damping", the factor by which a constant rate has shortened the step.
+        For `auto_adagrad_norm`, the step size is the learning rate times
+        "relative_step", in the units of `initial_step`, times "weight_magnitude". That
+        starts near the weights' root mean square, and follows it upwards only while
+        they have far to go. "gradient_scale" is the recent gradients' root mean square,
+        and "damping" the factor by which a constant rate has shortened the step.
 
         For `zero_nonfinite`, "bad_updates" and "last_bad_update". With `params`, also
         each of those for each array, as in "bad_updates/head/kernel".
@@ -79,7 +82,17 @@ def metrics(
     def of_guard(path: KeyPath, state: ZeroNonfiniteState) -> Metrics:
         return _of_guard(path, _unboxed(state), params)
 
-    return _prefixed(of_optimizer, optimizers) | _prefixed(of_guard, guards)
+    found = _prefixed(of_optimizer, optimizers) | _prefixed(of_guard, guards)
+    if optimizers and params is not None:
+        found["weight_rms"] = _root_mean_square(trainable_leaves(params))
+    return found
+
+
+@jax.jit
+def _root_mean_square(arrays: Sequence[jax.Array]) -> jax.Array:
+    size = float(max(sum(x.size for x in arrays), 1))
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.sqrt(sum(map(sum_of_squares, arrays)) / size)
 
 
 def _check_not_stacked(state: Any) -> None:

@@ -86,6 +86,7 @@ WRAPPERS: dict[str, Callable[[Optimizer], Optimizer]] = {
     "guarded": lambda inner: optax.chain(adanorm_optax.zero_nonfinite(), inner),
     "clipped": lambda inner: optax.chain(optax.clip_by_global_norm(1), inner),
     "values clipped": lambda inner: optax.chain(optax.clip(1e12), inner),
+    "after trace": lambda inner: optax.chain(optax.trace(0.99), inner),
     "if finite": lambda inner: optax.apply_if_finite(inner, 5),
     "averaged": _averaged,
 }

@@ -13,7 +13,7 @@ PACKAGE = ROOT / "adanorm_optax"
 def run(sources: dict[Path, str], *arguments: str) -> subprocess.CompletedProcess:
     """Python with these arguments, where these files have this text."""
     with tempfile.TemporaryDirectory() as directory:
-        for name in ("adanorm_optax", "benchmarks", "tests"):
+        for name in ("adanorm_optax", "benchmarks", "examples", "tests"):
             shutil.copytree(ROOT / name, Path(directory, name))
         shutil.copy(ROOT / "pyproject.toml", directory)
         for path, text in sources.items():

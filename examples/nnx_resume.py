@@ -14,7 +14,7 @@ import orbax.checkpoint as ocp
 from flax import nnx
 from mlxtend.data import mnist_data
 
-from adanorm_optax import auto_adagrad_norm, step_size
+from adanorm_optax import auto_adagrad_norm, metrics, zero_nonfinite
 
 BATCH_SIZE = 64
 HELD_OUT = 1000
@@ -75,7 +75,8 @@ def main() -> None:
 
     model = new_model(nnx.Rngs(0))
     schedule = optax.warmup_cosine_decay_schedule(0, 1, args.steps // 10, args.steps)
-    optimizer = nnx.Optimizer(model, new_optimizer(schedule, args.adamw), wrt=nnx.Param)
+    guarded = optax.chain(zero_nonfinite(), new_optimizer(schedule, args.adamw))
+    optimizer = nnx.Optimizer(model, guarded, wrt=nnx.Param)
 
     directory = args.directory.resolve() / ("adamw" if args.adamw else "auto")
     # A kill can leave half a checkpoint behind, under a temporary name.
@@ -92,12 +93,9 @@ def main() -> None:
             if step % SAVE_EVERY == 0 or step == args.steps:
                 state = nnx.state((model, optimizer))
                 manager.save(step, args=ocp.args.StandardSave(state))
-                line = f"Step {step}: loss {loss:.4f}"
-                if not args.adamw:
-                    line += (
-                        f", step size {step_size(optimizer.opt_state, schedule):.2e}"
-                    )
-                print(line, flush=True)
+                logged = {"loss": loss, **metrics(optimizer.opt_state, schedule)}
+                line = ", ".join(f"{name} {x:.3g}" for name, x in logged.items())
+                print(f"Step {step}: {line}", flush=True)
 
     model.eval()
     accuracy = np.mean(model(images[held_out]).argmax(-1) == labels[held_out])

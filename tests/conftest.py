@@ -40,6 +40,11 @@ def pytest_collection_modifyitems(config, items):
         name = (
             item.callspec.params.get("factory") if hasattr(item, "callspec") else None
         )
+        if config.getoption("--devices") == 4:
+            if 1 in item.get_closest_marker("devices").args:
+                return False  # It has run on one device.
+            if item.get_closest_marker("vital"):
+                return name is None or name in QUICK["vital, on four devices"]
         mark = item.get_closest_marker("vital") and "vital"
         return name is None or name in QUICK[mark]
 
@@ -56,8 +61,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _share_compiled_programs(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("compiled")
+def _share_compiled_programs(pytestconfig):
+    """Between workers, and from run to run. `--cache-clear` empties the folder."""
+    directory = pytestconfig.cache.mkdir("compiled")
     jax.config.update("jax_compilation_cache_dir", str(directory))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     compilation_cache.reset_cache()

@@ -1,5 +1,6 @@
 """Run by `make test-wheel`, in an environment that holds only the wheel."""
 
+import importlib.metadata
 import importlib.resources
 import sys
 
@@ -10,9 +11,11 @@ import adanorm_optax
 
 assert adanorm_optax.__file__.startswith(sys.prefix)
 assert (importlib.resources.files(adanorm_optax) / "py.typed").is_file()
+assert adanorm_optax.__version__ == importlib.metadata.version("adanorm-optax")
 
-optimizer = optax.chain(adanorm_optax.adagrad_norm())
+optimizer = optax.chain(adanorm_optax.zero_nonfinite(), adanorm_optax.adagrad_norm())
 gradient = jnp.array([3.0, 4.0])
-updates, _ = optimizer.update(gradient, optimizer.init(gradient))
+updates, state = optimizer.update(gradient, optimizer.init(gradient))
 assert jnp.allclose(updates, -gradient / 5)
+assert jnp.isclose(adanorm_optax.metrics(state)["step_size"], 1 / 5)
 print("The installed package works.")

@@ -45,7 +45,8 @@ def test_a_missing_term_comes_out_near_zero(sigma0, sigma1):
 
 def test_measured_points_are_the_unbiased_statistics():
     data, points = batches(8).astype(float), points_with([0.1, 10, 1000])
-    noise = estimate_noise(noisy_quadratic(1.0, 0.1), points, data)
+    with pytest.warns(UserWarning, match="`batches` holds only 8"):
+        noise = estimate_noise(noisy_quadratic(1.0, 0.1), points, data)
     for index, w in enumerate(points):
         samples = (1 + 0.1 * data[:, 0]) * np.asarray(w) + data[:, 1] / SIZE**0.5
         products = samples @ samples.T
@@ -53,6 +54,20 @@ def test_measured_points_are_the_unbiased_statistics():
         variance = samples.var(0, ddof=1).sum()
         assert noise.squared_gradient_norms[index] == pytest.approx(signal, rel=1e-4)
         assert noise.variances[index] == pytest.approx(variance, rel=1e-4)
+
+
+def test_stacked_inputs_and_labels_are_not_taken_for_two_batches():
+    def loss_fn(w, batch):
+        return noisy_quadratic(1.0, 0.75)(w, (batch[0], batch[1]))
+
+    points, pair = (
+        points_with(np.logspace(-2, 2, 5)),
+        tuple(batches(200).swapaxes(0, 1)),
+    )
+    with pytest.warns(UserWarning, match=r"`batches` holds only 2.*`list\(zip\("):
+        estimate_noise(loss_fn, points, pair)
+    noise = estimate_noise(loss_fn, points, list(zip(*pair, strict=True)))
+    assert noise.sigma1 == pytest.approx(0.75, rel=0.1)
 
 
 @pytest.mark.parametrize("norms", [[1], [1, 1.02, 1.05], [1e-4, 1e-3, 1e-2]])

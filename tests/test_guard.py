@@ -64,7 +64,9 @@ def test_random_faults_are_zeroed_and_counted():
     assert metrics(state, params=params) == expected
 
 
-@pytest.mark.parametrize(("limit", "passed"), [(1e12, 1e12), (1e99, 1e30), (np.inf, 1e30)])
+@pytest.mark.parametrize(
+    ("limit", "passed"), [(1e12, 1e12), (1e99, 1e30), (np.inf, 1e30)]
+)
 def test_the_limit(limit, passed):
     gradient = jnp.array([passed, 1.01e12, np.inf])
     guard = GUARD if limit == 1e12 else zero_nonfinite(limit)

@@ -25,7 +25,7 @@ def test_autos_numbers_are_what_they_say():
     rng = np.random.default_rng(0)
     signs = jnp.float32(rng.choice([-1, 1], (21, 256, 64)))
     optimizer = auto_adagrad_norm(1e-3 * jnp.ones(()), initial_step=0.1)
-    _, state = run(optimizer, 2 * signs[0], list(3 * signs[1:]))
+    params, state = run(optimizer, 2 * signs[0], list(3 * signs[1:]))
     damping = np.prod([1 - 1 / (300 + t) for t in range(1, 20)])
     # The latest update had the damping from before it.
     relative_step = 0.1 * damping / (1 - 1 / 319) / np.sqrt(1 + 19 / 1000)
@@ -36,8 +36,9 @@ def test_autos_numbers_are_what_they_say():
         "weight_magnitude": magnitude,
         "gradient_scale": 3.0,
         "damping": damping,
+        "weight_rms": 2.0,
     }
-    assert_close(metrics(state, 1e-3), expected, 1e-3)
+    assert_close(metrics(state, 1e-3, params=params), expected, 1e-3)
 
 
 def test_a_new_optimizer_carries_on_at_the_relative_step():

@@ -80,6 +80,16 @@ def test_arguments_outside_the_theorem(bound, name, value):
         bound(**arguments)
 
 
+@pytest.mark.parametrize("name", ["steps", "learning_rate", "b0", "delta"])
+def test_an_array_gets_advice_that_works(name):
+    arguments = {"constants": PROBLEM, "steps": 10, **OPTIONS}
+    values = np.full(2, arguments[name])
+    with pytest.raises(ValueError, match=f"`{name}`.*Python loop"):
+        theory.convergence_bound(**arguments | {name: values})
+    bounds = [theory.convergence_bound(**arguments | {name: x}) for x in values]
+    assert bounds == [theory.convergence_bound(**arguments)] * 2
+
+
 def test_small_noise_bound_needs_small_noise():
     with pytest.raises(ValueError, match=r"sigma1.*1/8"):
         theory.small_noise_bound(PROBLEM._replace(sigma1=0.13), 10, **OPTIONS)

@@ -71,16 +71,16 @@ class Trainer:
         self.advance = jax.jit(self._advance, donate_argnums=0)
         self.score = jax.jit(self._score)
 
-    def parts(self, run: Run) -> Iterator[Part]:
+    def parts(self, run: Run, count: int = PARTS) -> Iterator[Part]:
         """Where the run stands after each of its parts."""
         steps = SHORT_STEPS if run.short else self.task.steps
-        length = (QUICK_STEPS if run.quick else steps) // PARTS
-        shape = PARTS, length, self.task.batch_size or 0
+        length = (QUICK_STEPS if run.quick else steps) // count
+        shape = count, length, self.task.batch_size or 0
         rng = np.random.default_rng(run.seed)
         params, decay = self._first_params(run), run.weight_decay
         plan = Plan(
             rate=float(run.rate),
-            steps=PARTS * length,
+            steps=count * length,
             scheduled=int(run.scheduled),
             weight_decay=self.task.weight_decay if decay is None else decay,
             first_step_size=run.first_step_size,

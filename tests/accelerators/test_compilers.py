@@ -62,8 +62,10 @@ def test_no_temporary_has_a_weights_size(topology, dtype):
 @TPU
 @pytest.mark.parametrize("options", [[], ["--dtype=bfloat16", "--rounded"]], ids=str)
 def test_a_whole_step_holds_few_gradients_at_once(options):
-    rows = table("--model=deep", "--only", "auto", *options)
-    assert float(rows["auto"]["memory / weights"]) < 1.25
+    rows = table("--model=deep", "--only", "auto", "auto, guarded", *options)
+    alone, guarded = (float(row["memory / weights"]) for row in rows.values())
+    assert alone < 1.25
+    assert guarded - alone <= 0.1
 
 
 @TPU

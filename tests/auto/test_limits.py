@@ -10,7 +10,7 @@ import pytest
 from problems import each_variant
 from support import make_step, random_gradients, random_tree, stack
 
-from adanorm_optax import auto_adagrad_norm, step_size
+from adanorm_optax import auto_adagrad_norm, step_size, zero_nonfinite
 from benchmarks.limits import CLASSIFIER, LIMITS, network, unexplained_share, worst_loss
 
 
@@ -42,14 +42,13 @@ def test_a_full_batch_classifier_has_no_bursts_with_smoothed_labels(whiten, nudg
 
 @pytest.mark.usefixtures("unoptimized")
 @each_variant
-def test_a_gradient_whose_square_overflows_is_harmless_after_a_clip(whiten):
+def test_a_gradient_whose_square_overflows_is_harmless_after_the_guard(whiten):
     params, gradients = random_tree(0), random_gradients(6)
     gradients[2]["kernel"] = gradients[2]["kernel"].at[0, 0].set(1e20)
 
     @jax.jit
     def train(limit):
-        inner = optax.chain(optax.clip(limit), auto_adagrad_norm(whiten=whiten))
-        optimizer = optax.apply_if_finite(inner, 5)
+        optimizer = optax.chain(zero_nonfinite(limit), auto_adagrad_norm(whiten=whiten))
         start = params, optimizer.init(params)
         step = make_step(optimizer)
         return jax.lax.scan(lambda c, g: (step(*c, g), None), start, stack(gradients))

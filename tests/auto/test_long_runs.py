@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
-from benchmarks.training.optimizers import FACTORIES
+from nudged import nudged_trainer
 
 from adanorm_optax import auto_adagrad_norm
 from benchmarks.training.long import SEEDS, Medians
-from benchmarks.training.runs import Run, Trainer
+from benchmarks.training.trainer import Run, Trainer
 
 pytestmark = [pytest.mark.slow, pytest.mark.costly]
 each_variant = pytest.mark.parametrize(
@@ -24,15 +24,12 @@ def medians(trainer, run):
 
 
 def ours(task, name, nudge, **settings):
-    trainer = Trainer(task, FACTORIES[name])
-    init = trainer.task.init
-    trainer.task = trainer.task._replace(init=lambda key: nudge(init(key)))
-    return medians(trainer, Run(task, name, **settings))
+    return medians(nudged_trainer(task, name, nudge), Run(task, name, **settings))
 
 
 @functools.cache
 def adamw_by_rate(task, **settings):
-    trainer, rates = Trainer(task, FACTORIES["AdamW"]), np.geomspace(1e-4, 1e-1, 7)
+    trainer, rates = Trainer(task, "AdamW"), np.geomspace(1e-4, 1e-1, 7)
     return {x: medians(trainer, Run(task, "AdamW", x, **settings)) for x in rates}
 
 
@@ -128,6 +125,6 @@ def test_skewed_noise_moves_nothing(period):
 )
 def test_attention_learns_on_tiny_batches_with_a_remedy(name, weight_decay, nudge):
     found = ours("tiny_batches", name, nudge, weight_decay=weight_decay)
-    trainer = Trainer("tiny_batches", FACTORIES["AdamW"])
+    trainer = Trainer("tiny_batches", "AdamW")
     at_its_best_rate = Run("tiny_batches", "AdamW", 3e-3, weight_decay=weight_decay)
     assert found.loss < 1.05 * medians(trainer, at_its_best_rate).loss

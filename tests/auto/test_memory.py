@@ -1,31 +1,30 @@
 """The whole gradient need never exist. This reads XLA's plan, and times nothing."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import pytest
 from support import make_step
 
 from adanorm_optax import auto_adagrad_norm
+from benchmarks import memory, optimizers
+
+
+@functools.cache
+def copies_of_the_weights(name):
+    return memory.multiple_of_weights(optimizers.build(name), memory.deep())
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's schedule differs")
-@pytest.mark.parametrize(("whiten", "most"), [(False, 1.25), (True, 1.5)])
-def test_a_training_step_needs_little_more_than_the_weights(whiten, most):
-    def loss(layers, x):
-        for layer in layers:
-            x = jnp.tanh(x @ layer)
-        return jnp.mean(x**2)
+@pytest.mark.parametrize(("name", "most"), [("auto", 1.25), ("whiten", 1.5)])
+def test_a_training_step_needs_little_more_than_the_weights(name, most):
+    assert copies_of_the_weights(name) <= most
 
-    def step(params, state, x):
-        return make_step(optimizer)(params, state, jax.grad(loss)(params, x))
 
-    optimizer = auto_adagrad_norm(whiten=whiten)
-    layer, batch = (jax.ShapeDtypeStruct((n, 1024), jnp.float32) for n in (1024, 16))
-    arguments = [layer] * 24, jax.eval_shape(optimizer.init, [layer] * 24), batch
-    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
-    memory = compiled.memory_analysis()
-    total = memory.argument_size_in_bytes + memory.temp_size_in_bytes
-    assert total <= most * 24 * 4 * layer.size
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's schedule differs")
+def test_the_guard_adds_a_tenth_of_the_weights_at_most():
+    assert copies_of_the_weights("auto, guarded") - copies_of_the_weights("auto") <= 0.1
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
@@ -49,5 +48,5 @@ def test_bfloat16_arrays_of_ragged_shapes_are_not_copied():
     params = [jax.ShapeDtypeStruct(s, "bfloat16") for s in [(9001, 640), (640, 1720)]]
     step = jax.jit(make_step(optimizer), donate_argnums=(0, 1))
     state = jax.eval_shape(optimizer.init, params)
-    memory = step.lower(params, state, params).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 0.1 * sum(2 * p.size for p in params)
+    plan = step.lower(params, state, params).compile().memory_analysis()
+    assert plan.temp_size_in_bytes < 0.1 * sum(2 * p.size for p in params)

@@ -1,17 +1,15 @@
 """Networks on which the estimate stays low unless `initial_step` lifts it."""
 
 import pytest
-from benchmarks.training.optimizers import FACTORIES
+from nudged import nudged_trainer
 
-from benchmarks.training.runs import Run, Trainer
+from benchmarks.training.trainer import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.costly]
 
 
 def final_loss(task, optimizer, nudge):
-    trainer = Trainer(task, FACTORIES[optimizer])
-    init = trainer.task.init
-    trainer.task = trainer.task._replace(init=lambda key: nudge(init(key)))
+    trainer = nudged_trainer(task, optimizer, nudge)
     return trainer.outcome(Run(task, optimizer)).losses[-1]
 
 

@@ -1,17 +1,23 @@
+import argparse
 import itertools
 import json
 import math
 
 import jax
+import optax
 import pytest
 from launch import python
 
+from benchmarks import optimizers
 from benchmarks.ablations import ABLATIONS
-from benchmarks.training import long_tasks, plan
-from benchmarks.training.runs import Outcome, Runs
+from benchmarks.pretrained import gpt2
+from benchmarks.training import long_tasks, plan, runs
 from benchmarks.training.tasks import PRETRAINED, TASKS, adapters
+from benchmarks.training.trainer import Outcome, Run
 
 pytestmark = pytest.mark.slow
+
+KEY = jax.random.key(0)
 
 
 def results(path):
@@ -45,10 +51,10 @@ def test_training_resumes(tmp_path):
     first, log = results(tmp_path / "results.json"), tmp_path / "runs.jsonl"
     assert set(first["no schedule"]["variational"]) > {"auto", "Schedule-Free"}
 
-    runs = log.read_text().count("}")
+    count = log.read_text().count("]}")
     log.write_text(log.read_text()[:-5])  # As a kill would leave it.
     python(*command)
-    assert log.read_text().count("}") == runs
+    assert log.read_text().count("]}") == count
     assert results(tmp_path / "results.json") == first
 
 
@@ -56,16 +62,48 @@ def test_each_trainer_serves_all_its_tables_in_one_go(tmp_path, monkeypatch):
     asked = []
 
     def outcome(run):
-        asked.append((run.task, run.optimizer))
-        return Outcome(losses=[1 + math.log(run.rate) ** 2], step_sizes=[])
+        if run not in asked:
+            asked.append(run)
+        return Outcome(losses=[1 + math.log(run.rate) ** 2], step_sizes=[0.1, 0.2])
 
-    runs = Runs(tmp_path / "runs.jsonl", factories={}, quick=True)
-    monkeypatch.setattr(runs, "outcome", outcome)
-    tables = plan.measure(runs, plan.TABLES, plan.TASKS)
-    assert len(list(itertools.groupby(asked))) == len(set(asked))
+    known = runs.Runs(tmp_path / "runs.jsonl", quick=True)
+    monkeypatch.setattr(known, "outcome", outcome)
+    tables = plan.measure(known, plan.TABLES, plan.TASKS)
+    trainers = [(run.task, run.optimizer) for run in asked]
+    assert len(list(itertools.groupby(trainers))) == len(set(trainers))
+    assert {run.first_step_size for run in asked} == {None, 0.1}
     for title, table in plan.TABLES.items():
         assert list(tables[title]) == table.tasks
         assert list(tables[title][table.tasks[0]]) == ["AdamW", *table.optimizers]
+
+
+def test_a_change_to_the_package_outdates_just_its_own_runs(tmp_path, monkeypatch):
+    source, log = tmp_path / "package" / "rule.py", tmp_path / "runs.jsonl"
+    source.parent.mkdir()
+    source.write_text("STEP = 1")
+    monkeypatch.setattr(runs, "PACKAGE", source.parent)
+    names = ["AdamW", "AdamW, rounded", "global"]
+    for name in names:
+        runs.Runs(log, quick=True).outcome(Run("variational", name, 0.01))
+    assert [run.optimizer for run in runs.Runs(log, quick=True).known] == names
+    source.write_text("STEP = 2")
+    assert [run.optimizer for run in runs.Runs(log, quick=True).known] == ["AdamW"]
+
+
+def test_a_name_gives_the_optimizer_with_its_options_and_wrappers():
+    optimizer, gradient = optimizers.build("Global, b0=3, guarded"), 4.0
+    updates, _ = optimizer.update([gradient, math.nan], optimizer.init([0.0, 0.0]))
+    assert optax.tree.allclose(updates, [-3.0 * 4 / 5, 0.0])
+    assert optimizers.parse("auto-momentum") == optimizers.parse("auto, momentum")
+    for name in ("lion", "auto, fast", "auto, b0=x", "auto,"):
+        with pytest.raises(argparse.ArgumentTypeError, match="names no optimizer"):
+            optimizers.parse(name)
+
+
+def test_dashboard(tmp_path):
+    options = "--only=healthy", "--plot", tmp_path / "p.png"
+    assert "| relative_step" in python("-m", "benchmarks.training.dashboard", *options)
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_memory():
@@ -75,10 +113,8 @@ def test_memory():
 
 def test_remedies(tmp_path):
     options = "--quick", "--only=diffusion", "--runs", tmp_path / "runs.jsonl"
-    header, _, row = python("-m", "benchmarks.remedies", *options).splitlines()[-3:]
-    ratios = [float(cell) for cell in row.split("|")[2:-1]]
-    assert len(ratios) == header.count("|") - 2
-    assert all(0 < ratio < 10 for ratio in ratios)
+    rows = python("-m", "benchmarks.remedies", *options).splitlines()[-8:]
+    assert all(0 < float(row.split("|")[2]) < 10 for row in rows)
 
 
 def test_long_runs(tmp_path):
@@ -101,23 +137,32 @@ def test_choosing(tmp_path):
     assert best <= min(lower, higher)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name for name, task in TASKS.items() if task not in (*PRETRAINED, adapters)],
-)
-def test_a_task_has_a_scalar_loss(name):
-    task = TASKS[name]()
+OFFLINE_TASKS = [x for x in TASKS.values() if x not in (*PRETRAINED, adapters)]
+
+
+@pytest.mark.parametrize("load", [*OFFLINE_TASKS, *long_tasks.TASKS.values()])
+def test_a_task_has_a_scalar_loss(load):
+    task = load()
     params = jax.eval_shape(task.init, jax.random.key(0))
     assert jax.eval_shape(task.loss, params, task.validation).shape == ()
     assert len(task.training[0]) > len(task.validation[0]) > 50
+    assert load in OFFLINE_TASKS or task.steps >= 10_000
 
 
-@pytest.mark.parametrize("name", long_tasks.TASKS)
-def test_a_long_task_has_a_scalar_loss(name):
-    task = long_tasks.TASKS[name]()
-    params = jax.eval_shape(task.init, jax.random.key(0))
-    assert jax.eval_shape(task.loss, params, task.validation).shape == ()
-    assert task.steps >= 10_000
+def test_adapters_start_as_the_pretrained_model_and_then_change_it():
+    gpt2.check()
+    weights, tokens = gpt2.pretrained(), jax.numpy.arange(8)[None]
+    x, fresh = gpt2.last_blocks_input(weights, tokens), gpt2.new_adapters(weights, KEY)
+
+    @jax.jit
+    def loss(pairs):
+        features = gpt2.adapted_features(weights, pairs, x)
+        logits = features @ weights["params"]["wte"]["embedding"].T
+        return optax.softmax_cross_entropy_with_integer_labels(logits, tokens).mean()
+
+    assert abs(loss(fresh) - jax.jit(gpt2.loss)(weights, (tokens, tokens))) < 1e-3
+    gradients = jax.grad(loss)(fresh)
+    assert [pair["up"]["kernel"].any() for pair in gradients.values()] == [True] * 4
 
 
 def test_device():

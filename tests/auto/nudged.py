@@ -1,0 +1,10 @@
+"""The benchmarks' trainer, for tests that take the `nudge` fixture."""
+
+from benchmarks.training.trainer import Trainer
+
+
+def nudged_trainer(task, optimizer, nudge):
+    trainer = Trainer(task, optimizer)
+    init = trainer.task.init
+    trainer.task = trainer.task._replace(init=lambda key: nudge(init(key)))
+    return trainer
