@@ -41,7 +41,7 @@ lint: $(VENV)/.dev
 # The package's tests on the lower bounds in pyproject.toml. To save time, only the
 # vital contract tests run, and none of the training loops.
 test-oldest: $(OLDEST)/.test
-	$(call pytest,$(OLDEST)/bin,--ignore=tests/programs --ignore=tests/accelerators \
+	$(call pytest,$(OLDEST)/bin,--thorough --ignore=tests/programs --ignore=tests/accelerators \
 		$(addprefix --ignore=tests/auto/test_,$(addsuffix .py,$(TRAINING))) \
 		-k "not contract or vital and (extras or whiten) or opens_from" $(ARGS))
 

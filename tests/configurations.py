@@ -50,6 +50,5 @@ CONFIGURATIONS = {
 # Without `--full`, these run the contract tests that are `vital`, and the others.
 QUICK = {
     "vital": [name for name in CONFIGURATIONS if name != "auto"],
-    "vital, on four devices": ["row-extras", "auto-extras", "whiten", "guarded"],
     None: ["global-extras", "row", "auto-extras"],
 }

@@ -13,6 +13,7 @@ from jax.experimental.compilation_cache import compilation_cache
 def pytest_addoption(parser):
     add = parser.addoption
     add("--full", action="store_true", help="add slow tests and the contract matrix")
+    add("--thorough", action="store_true", help="add the tests that compile long")
     add("--nudges", type=int, help="run only training tests, from this many starts")
     add("--devices", type=int, help="run only the tests for this many devices")
 
@@ -40,13 +41,14 @@ def pytest_collection_modifyitems(config, items):
         name = (
             item.callspec.params.get("factory") if hasattr(item, "callspec") else None
         )
-        if config.getoption("--devices") == 4:
-            if 1 in item.get_closest_marker("devices").args:
-                return False  # It has run on one device.
-            if item.get_closest_marker("vital"):
-                return name is None or name in QUICK["vital, on four devices"]
         mark = item.get_closest_marker("vital") and "vital"
         return name is None or name in QUICK[mark]
+
+    def can_wait(item):
+        if item.get_closest_marker("compiles_long"):
+            return True
+        is_on_four = config.getoption("--devices") == 4
+        return is_on_four and 1 in item.get_closest_marker("devices").args
 
     def is_wanted(item):
         mark = item.get_closest_marker("devices")
@@ -54,7 +56,9 @@ def pytest_collection_modifyitems(config, items):
             return False
         if config.getoption("--nudges") and "nudge" not in item.fixturenames:
             return False
-        return config.getoption("--full") or is_quick(item)
+        if config.getoption("--full"):
+            return True
+        return is_quick(item) and (config.getoption("--thorough") or not can_wait(item))
 
     config.hook.pytest_deselected(items=[i for i in items if not is_wanted(i)])
     items[:] = filter(is_wanted, items)

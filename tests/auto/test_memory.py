@@ -18,11 +18,13 @@ def copies_of_the_weights(name):
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's schedule differs")
 @pytest.mark.parametrize(("name", "most"), [("auto", 1.25), ("whiten", 1.5)])
+@pytest.mark.compiles_long
 def test_a_training_step_needs_little_more_than_the_weights(name, most):
     assert copies_of_the_weights(name) <= most
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's schedule differs")
+@pytest.mark.compiles_long
 def test_the_guard_adds_a_tenth_of_the_weights_at_most():
     assert copies_of_the_weights("auto, guarded") - copies_of_the_weights("auto") <= 0.1
 

@@ -146,11 +146,13 @@ LARGE_SHAPES = [(4,), (), (300, 70), (3, 3, 40, 50)]
     ],
     ids=str,
 )
+@pytest.mark.compiles_long
 def test_each_step_agrees_on_large_arrays(dtype, options):
     check_steps(dtype, options, LARGE_SHAPES)
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.compiles_long
 def test_each_step_of_a_tpus_program_agrees(monkeypatch):
     take_branches_of("tpu", monkeypatch)
     jax.clear_caches()

@@ -183,6 +183,7 @@ def test_the_papers_optimizer_carries_on_exactly():
 
 
 @each_run(sorted(RUNS.keys() - {"leaf-schedules"}), ["auto-early", "whiten-extras"])
+@pytest.mark.compiles_long
 def test_a_run_saved_in_format_2_carries_on(name):
     run, saved = RUNS[name], released_run("format-2", name)
     _, (sizes, updates) = descend(run, saved["params"], saved["state"], run.steps, 20)

@@ -50,6 +50,7 @@ def test_one_trace(optimizer, wide):
     ("param_dtype", "gradient_dtype"),
     [(jnp.bfloat16, jnp.float32), (jnp.float32, jnp.bfloat16)],
 )
+@pytest.mark.compiles_long
 def test_types_hold_in_scan_and_cond(optimizer, param_dtype, gradient_dtype):
     params = random_tree(0, param_dtype)
     gradients = random_gradients(dtype=gradient_dtype)
@@ -71,6 +72,7 @@ def test_types_hold_in_scan_and_cond(optimizer, param_dtype, gradient_dtype):
     assert_close(actual, expected)
 
 
+@pytest.mark.compiles_long
 def test_vmap_over_models(optimizer):
     models = [PARAMS, random_tree(9)]
     sequences = [GRADIENTS, GRADIENTS[::-1]]
@@ -79,6 +81,7 @@ def test_vmap_over_models(optimizer):
     assert_close(batched(stack(models), stack(sequences)), stack(expected))
 
 
+@pytest.mark.compiles_long
 def test_vmap_over_hyperparameters(factory):
     numbers = {k: v for k, v in factory.keywords.items() if isinstance(v, float)}
     settings = [numbers, optax.tree.scale(0.5, numbers)]
@@ -90,6 +93,7 @@ def test_vmap_over_hyperparameters(factory):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.compiles_long
 def test_grad_through_updates_matches_finite_differences(factory):
     shapes = {"bias": (2,), "kernel": (2, 3)}
     params = random_tree(0, jnp.float64, shapes)
@@ -117,6 +121,7 @@ def test_donation(optimizer):
     assert_moved_alike(PARAMS, params, run(optimizer, PARAMS, GRADIENTS)[0])
 
 
+@pytest.mark.compiles_long
 def test_no_false_alarm_while_debugging(optimizer):
     params = {"bias": jnp.zeros(2), "kernel": jnp.ones((2, 2))}
     with jax.debug_nans(), jax.debug_infs(), jax.disable_jit():
@@ -183,6 +188,7 @@ def test_nnx_variables_that_are_references(optimizer):
 
 @pytest.mark.parametrize("scale", [1e-13, 1e13])
 @pytest.mark.vital
+@pytest.mark.compiles_long
 def test_derivatives_are_finite_where_a_row_is_tiny_or_huge(optimizer, scale):
     gradients = jnp.stack([g["kernel"].at[:, 2].multiply(scale) for g in GRADIENTS])
     derivative = derivative_of_run(optimizer)(gradients)

@@ -72,6 +72,7 @@ def test_equals_one_device_and_gathers_nothing(optimizer, mesh, layout):
     assert layout != "replicated" or not traffic
 
 
+@pytest.mark.compiles_long
 def test_needs_no_mesh_context(optimizer, mesh):
     def halve(tree):
         return {**tree, "kernel": tree["kernel"].astype(jnp.float16)}
@@ -135,6 +136,7 @@ def test_eager_updates_stop_compiling(name, mesh, caplog):
     assert caplog.text.count("Compiling") == 1
 
 
+@pytest.mark.compiles_long
 def test_an_ensemble_along_an_explicit_axis(factory, optimizer):
     if "auto" in factory.func.__name__ and jax.__version_info__ < (0, 12):
         pytest.skip("On JAX 0.8, `select` raises under such a `vmap`.")
@@ -181,6 +183,7 @@ def test_leaves_on_two_explicit_meshes_are_refused(name):
         CONFIGURATIONS[name]().init(on_two_meshes(PARAMS, AxisType.Explicit))
 
 
+@pytest.mark.compiles_long
 def test_nnx_metadata(optimizer, mesh):
     if flax.__version__ == "0.12.0" and mesh.explicit_axes:
         pytest.skip("This Flax cannot build a sharded layer on an explicit mesh.")
@@ -217,6 +220,7 @@ def test_linen_partition_spec(optimizer):
         assert_close(step(params, state, params), expected)
 
 
+@pytest.mark.compiles_long
 def test_a_checkpoint_resumes_on_a_mesh_of_another_size(optimizer, tmp_path):
     def start(shape):
         with jax.set_mesh(mesh := make_mesh(AxisType.Explicit, shape)):
@@ -252,6 +256,7 @@ def test_exports_without_callbacks_doubles_or_cpu_tricks(optimizer, platform):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.vital
+@pytest.mark.compiles_long
 def test_exports_for_a_mesh_without_barriers(optimizer, mesh, platform):
     """A barrier would make each gradient wait for all the others."""
     params = shard(PARAMS, mesh, LAYOUTS["2d"])

@@ -28,6 +28,7 @@ pickle.dump(jax.device_get(updates), sys.stdout.buffer)
 """
 
 
+@pytest.mark.compiles_long
 def test_every_factory_runs_in_another_process():
     optimizers = [scale_by_adagrad_norm(), round_stochastically(), zero_nonfinite()]
     for rate in (0.5, optax.linear_schedule(1.0, 0.0, 10), lambda count: 0.5**count):

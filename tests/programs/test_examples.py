@@ -21,6 +21,7 @@ for path in sys.argv[1:]:
     assert output.count("usage:") == len(paths) > 0
 
 
+@pytest.mark.compiles_long
 def test_mnist(tmp_path):
     output = python("examples/mnist.py", "--steps=100", "--plot", tmp_path / "p.png")
     assert number_after("accuracy", output) > 60
