@@ -57,6 +57,15 @@ def transformer() -> Model:
     return loss, jax.eval_shape(model.init, jax.random.key(0), tokens), tokens
 
 
+def table() -> Model:
+    """A million embeddings of width 16, of which a batch reads 256."""
+
+    def loss(embeddings: jax.Array, rows: jax.Array) -> jax.Array:
+        return jnp.mean(embeddings[rows] ** 2)
+
+    return loss, jax.ShapeDtypeStruct((10**6, 16), jnp.float32), jnp.arange(256)
+
+
 def multiple_of_weights(optimizer: Any, model: Model, dtype: str = "float32") -> float:
     loss, params, batch = model
     params = jax.eval_shape(lambda p: optax.tree.cast(p, dtype), params)
@@ -83,15 +92,15 @@ def main() -> None:
     args = parser.parse_args()
     if args.depth < 1:
         parser.error("--depth must be at least 1")
-    both = deep(args.depth), transformer()
+    shapes = deep(args.depth), transformer(), table()
 
     def cells(name: str) -> list[str]:
         optimizer = optimizers.build(name)
-        return [f"{multiple_of_weights(optimizer, x, args.dtype):.2f}" for x in both]
+        return [f"{multiple_of_weights(optimizer, x, args.dtype):.2f}" for x in shapes]
 
     rows = ([name, *cells(name)] for name in args.only)
     print(report.environment())
-    print(report.table(["optimizer", "deep network", "transformer"], rows))
+    print(report.table(["optimizer", "deep network", "transformer", "table"], rows))
 
 
 if __name__ == "__main__":

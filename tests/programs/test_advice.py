@@ -10,7 +10,7 @@ import optax
 import pytest
 from support import assert_close, assert_moved_alike, random_gradients, run
 
-from adanorm_optax import auto_adagrad_norm, step_size
+from adanorm_optax import auto_adagrad_norm, step_size, zero_nonfinite
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -45,6 +45,13 @@ def test_a_filter_finds_another_links_field():
         filtering=lambda path, _: path[-1].tuple_name == "ReduceLROnPlateauState",
     )
     assert scale == 1
+
+
+def test_a_guard_joins_a_run_that_has_a_checkpoint():
+    guard, (params, saved) = zero_nonfinite(), run(WHITENED, PARAMS, GRADIENTS[:1])
+    guarded, state = optax.chain(guard, WHITENED), (guard.init(params), saved)
+    resumed, _ = run(guarded, params, GRADIENTS[1:], state)
+    assert_moved_alike(PARAMS, resumed, run(WHITENED, PARAMS, GRADIENTS)[0])
 
 
 def test_weights_may_be_loaded_after_init():
