@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_close, assert_moved_alike, random_gradients, run
+from support import assert_close, assert_moved_alike, make_step, random_gradients, run
 
 from adanorm_optax import auto_adagrad_norm, step_size, zero_nonfinite
+from benchmarks.training import long_tasks
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -52,6 +53,40 @@ def test_a_guard_joins_a_run_that_has_a_checkpoint():
     guarded, state = optax.chain(guard, WHITENED), (guard.init(params), saved)
     resumed, _ = run(guarded, params, GRADIENTS[1:], state)
     assert_moved_alike(PARAMS, resumed, run(WHITENED, PARAMS, GRADIENTS)[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("added", [{"whiten": True}, {"momentum": 0.9}], ids=str)
+def test_an_option_joins_an_old_run_at_the_same_step_size(added, nudge):
+    """Once the weights have grown and the step has decayed."""
+
+    def name(path):
+        return jax.tree_util.keystr(path).replace(".plain", "")
+
+    task, schedule = long_tasks.characters(), optax.cosine_decay_schedule(1.0, 20_000)
+    rows = np.random.default_rng(0).integers(len(task.training[0]), size=(20_000, 16))
+
+    def train(optimizer, params, state, rows):
+        def step(carry, batch):
+            gradients = jax.grad(task.loss)(carry[0], batch)
+            carry = make_step(optimizer)(*carry, gradients)
+            return carry, step_size(carry[1])
+
+        batches = [x[rows] for x in task.training]
+        (params, state), sizes = jax.lax.scan(step, (params, state), batches)
+        return params, state, sizes
+
+    old, new = (
+        auto_adagrad_norm(schedule, initial_step=0.03, **x) for x in ({}, added)
+    )
+    params = nudge(task.init(jax.random.key(0)))
+    params, state, _ = train(old, params, old.init(params), rows[:10_000])
+    saved = {name(path): x for path, x in jax.tree.leaves_with_path(state)}
+    moved = jax.tree.map_with_path(lambda p, x: saved.get(name(p), x), new.init(params))
+    kept, _, kept_sizes = train(old, params, state, rows[10_000:])
+    changed, _, sizes = train(new, params, moved, rows[10_000:])
+    np.testing.assert_allclose(sizes[:100], kept_sizes[:100], rtol=0.02)
+    assert task.loss(changed, task.validation) < 1.02 * task.loss(kept, task.validation)
 
 
 def test_weights_may_be_loaded_after_init():
