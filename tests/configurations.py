@@ -52,3 +52,5 @@ QUICK = {
     "vital": [name for name in CONFIGURATIONS if name != "auto"],
     None: ["global-extras", "row", "auto-extras"],
 }
+# Of those, these take seconds a test to compile, and wait for `--thorough`.
+COMPILES_LONG = {"vital": ["whiten"], None: ["auto-extras"]}

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from configurations import CONFIGURATIONS, QUICK
+from configurations import COMPILES_LONG, CONFIGURATIONS, QUICK
 from jax.experimental.compilation_cache import compilation_cache
 
 
@@ -35,17 +35,23 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
+    def factory_of(item):
+        return (
+            item.callspec.params.get("factory") if hasattr(item, "callspec") else None
+        )
+
+    def rank_of(item):
+        return item.get_closest_marker("vital") and "vital"
+
     def is_quick(item):
         if item.get_closest_marker("slow"):
             return False
-        name = (
-            item.callspec.params.get("factory") if hasattr(item, "callspec") else None
-        )
-        mark = item.get_closest_marker("vital") and "vital"
-        return name is None or name in QUICK[mark]
+        return factory_of(item) in (None, *QUICK[rank_of(item)])
 
     def can_wait(item):
         if item.get_closest_marker("compiles_long"):
+            return True
+        if factory_of(item) in COMPILES_LONG[rank_of(item)]:
             return True
         is_on_four = config.getoption("--devices") == 4
         return is_on_four and 1 in item.get_closest_marker("devices").args

@@ -41,6 +41,7 @@ def test_autos_numbers_are_what_they_say():
     assert_close(metrics(state, 1e-3, params=params), expected, 1e-3)
 
 
+@pytest.mark.compiles_long
 def test_the_relative_step_is_in_the_units_of_initial_step():
     params, gradients = random_tree(0), random_gradients(30)
     params, state = run(auto_adagrad_norm(initial_step=0.01), params, gradients)

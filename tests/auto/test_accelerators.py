@@ -62,6 +62,7 @@ def test_an_overflow_is_loud_under_fast_math():
 @pytest.mark.parametrize(
     ("platform", "bits", "count"), [("tpu", 15, 3), ("cuda", 10, 1)]
 )
+@pytest.mark.compiles_long
 def test_whitening_bears_coarse_products(platform, bits, count, noise, monkeypatch):
     """High precision is two bfloat16 parts on a TPU, and TensorFloat-32 on a GPU."""
     rng = np.random.default_rng(0)

@@ -84,6 +84,7 @@ def step_sizes_at(rates):
 
 
 @pytest.mark.parametrize("steps", [10**5, 10**6])
+@pytest.mark.compiles_long
 def test_a_long_schedule_is_not_taken_for_a_constant(steps):
     counts = jnp.arange(5000)
     rates = optax.cosine_decay_schedule(1.0, steps)(counts)

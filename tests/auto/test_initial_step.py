@@ -49,6 +49,7 @@ def test_it_adds_no_state_and_is_injected_only_when_given():
     assert set(injected.init(PARAMS).hyperparams) == {"learning_rate"}
 
 
+@pytest.mark.compiles_long
 def test_it_works_under_inject_hyperparams():
     injected = optax.inject_hyperparams(auto_adagrad_norm)(initial_step=0.03)
     expected, _ = run(auto_adagrad_norm(initial_step=0.03), PARAMS, GRADIENTS)

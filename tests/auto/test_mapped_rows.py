@@ -59,6 +59,7 @@ def test_equals_one_device_with_init_inside(options):
 
 
 @each_option
+@pytest.mark.compiles_long
 def test_equals_one_device_with_init_outside(options):
     # A shard of the kernel is 16 by 24, so its own longest axis is the wrong one.
     start, target = problem({**SHAPES, "kernel": (64, 24)})

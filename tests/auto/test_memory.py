@@ -31,6 +31,7 @@ def test_the_guard_adds_a_tenth_of_the_weights_at_most():
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
 @pytest.mark.parametrize("passes_params", [True, False])
+@pytest.mark.compiles_long
 def test_no_scaled_copy_of_a_gradient_is_stored(passes_params):
     def step(params, state, gradient):
         seen = params if passes_params else None
@@ -45,6 +46,7 @@ def test_no_scaled_copy_of_a_gradient_is_stored(passes_params):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
+@pytest.mark.compiles_long
 def test_bfloat16_arrays_of_ragged_shapes_are_not_copied():
     optimizer = auto_adagrad_norm()
     params = [jax.ShapeDtypeStruct(s, "bfloat16") for s in [(9001, 640), (640, 1720)]]

@@ -26,6 +26,7 @@ def exported_for_a_mesh(kind):
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.compiles_long
 def test_the_hosts_devices_do_not_shape_a_program_for_a_mesh(kind, monkeypatch):
     programs = []
     for count in (1, 4):
@@ -37,6 +38,7 @@ def test_the_hosts_devices_do_not_shape_a_program_for_a_mesh(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.compiles_long
 def test_the_hosts_devices_do_not_shape_an_accelerators_program(platform, monkeypatch):
     params = [jax.ShapeDtypeStruct((n, 128), jnp.float32) for n in (128, 160, 160)]
     optimizer, programs = auto_adagrad_norm(whiten=True), []

@@ -116,12 +116,14 @@ def test_each_step_agrees(dtype, options):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.compiles_long
 def test_each_step_agrees_without_params():
     check_steps("float64", {}, passes_params=False)
 
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("whiten", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.compiles_long
 def test_each_step_agrees_where_arrays_share_work(whiten):
     shapes = [(5,), (), (5,), (5, 1), (50, 70), (70, 30), (2, 70, 9)]
     check_steps("float64", {"weight_decay": 0.1, "whiten": whiten}, shapes)

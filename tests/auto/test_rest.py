@@ -40,6 +40,7 @@ def error(found, optimum):
 @pytest.mark.parametrize(
     ("name", "whiten"), [*((name, False) for name in LINKS), ("nonnegative", True)]
 )
+@pytest.mark.compiles_long
 def test_a_later_link_may_hold_weights_back(name, whiten, nudge):
     link, optimum = LINKS[name]
 

@@ -202,6 +202,7 @@ def test_a_run_saved_in_format_2_carries_on(name):
 
 
 @pytest.mark.parametrize("passes_params", [True, False])
+@pytest.mark.compiles_long
 def test_a_run_saved_in_format_1_carries_on(passes_params):
     """The file has 300 steps on this noisy bowl, and the next 100 step sizes."""
     optimizer = auto_adagrad_norm(optax.linear_schedule(1, 0, 600))

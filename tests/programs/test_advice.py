@@ -28,6 +28,7 @@ def test_numpy_saves_a_whitened_state_once_it_is_cast():
     chex.assert_trees_all_equal(*jax.device_get((loaded, state)), strict=True)
 
 
+@pytest.mark.compiles_long
 def test_a_state_may_rest_in_host_memory():
     def update(gradients, state, params):
         state = jax.device_put(state, jax.memory.Space.Device)
@@ -95,6 +96,7 @@ def test_weights_may_be_loaded_after_init():
     chex.assert_trees_all_equal(loaded_later, run(WHITENED, PARAMS, GRADIENTS))
 
 
+@pytest.mark.compiles_long
 def test_weight_decay_is_multiplied_by_the_step_size():
     _, state = run(auto_adagrad_norm(initial_step=0.2), PARAMS, GRADIENTS)
     (plain, _), (decayed, after) = (
