@@ -55,7 +55,7 @@ def shared_scalars(
     # The sums weigh each update by its squared step size: a rise fades the past.
     last_over_next = ratio(rule.step_size, step_size)
     fading = (1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2
-    shrinkage = _shrinkage(step_size, weights, state.arrays)
+    shrinkage = step_size * _mean_decay(weights, state.arrays)
     return Shared(
         count=count,
         learning_rate=hyperparameters.learning_rate,
@@ -71,20 +71,16 @@ def shared_scalars(
     )
 
 
-def _shrinkage(
-    step_size: jax.Array,
-    weights: Sequence[Weights | None],
-    arrays: Sequence[ArrayState],
-) -> jax.Array:
-    """The share that decay takes from the average weight, at a rate of 1."""
+def _mean_decay(
+    weights: Sequence[Weights | None], arrays: Sequence[ArrayState]
+) -> jax.Array | float:
+    """The weight decay, times the share of all weights that it applies to."""
     decay, decayed = None, 0
     for given, array in zip(weights, arrays, strict=True):
         if given is not None and given.decay is not None:
             decay, decayed = given.decay, decayed + array.layout.size
-    if decay is None:
-        return jnp.zeros_like(step_size)  # So that the moments need not wait for it.
     total = max(sum(array.layout.size for array in arrays), 1)
-    return step_size * (decay * (decayed / total))
+    return 0.0 if decay is None else decay * (decayed / total)
 
 
 def _aged(
