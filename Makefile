@@ -75,9 +75,11 @@ $(OLDEST)/.test: pyproject.toml | $(OLDEST)/bin/python
 		$$(grep '^dependencies' $< | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/')
 	touch $@
 
+# Where the TPU's compiler cannot be had, the GPU's tests still run.
 $(COMPILERS)/.test: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
 	$(COMPILERS)/bin/pip install --quiet --editable . pytest pytest-xdist
 	$(COMPILERS)/bin/pip install --quiet --editable ".[accelerators]" \
+		|| $(COMPILERS)/bin/pip install --quiet --editable . "jax[cuda13-local]" \
 		|| echo "The TPU's and GPU's compilers cannot be installed here."
 	touch $@
