@@ -39,10 +39,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 # The package's tests on the lower bounds in pyproject.toml. To save time, only the
-# vital contract tests run, and none of the training loops.
+# vital contract tests run, and none of the training loops. Their helper is left out
+# with them, or the search for doctests would import it, and so the benchmarks.
 test-oldest: $(OLDEST)/.test
 	$(call pytest,$(OLDEST)/bin,--thorough --ignore=tests/programs --ignore=tests/accelerators \
 		$(addprefix --ignore=tests/auto/test_,$(addsuffix .py,$(TRAINING))) \
+		--ignore=tests/auto/nudged.py \
 		-k "not contract or vital and (extras or whiten) or opens_from" $(ARGS))
 
 # Where the compilers cannot be installed, the tests say so and are skipped. The two
