@@ -161,7 +161,9 @@ def test_rows_are_sums_along_the_first_longest_axis(gradient, sums):
     assert state.b_squared[0].tolist() == sums
 
 
-def test_many_small_leaves_share_reductions():
+def test_many_small_leaves_share_reductions(monkeypatch):
+    # Only a host with one device packs them, and a bare `pytest` simulates four.
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
     gradients = [np.full(3, i, np.float32) for i in range(200)]
     scale = scale_by_adagrad_norm()
     state = scale.init(gradients)
