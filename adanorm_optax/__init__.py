@@ -1,12 +1,12 @@
 """AdaGrad-Norm for JAX, as an Optax gradient transformation."""
 
-from adanorm_optax import _pickles  # noqa: F401
 from adanorm_optax._adagrad.alias import adagrad_norm
 from adanorm_optax._adagrad.transform import (
     ScaleByAdaGradNormState,
     scale_by_adagrad_norm,
 )
 from adanorm_optax._auto.alias import auto_adagrad_norm
+from adanorm_optax._carry_over.carry import carry_over
 from adanorm_optax._guard import zero_nonfinite
 from adanorm_optax._metrics import metrics
 from adanorm_optax._rounding import round_stochastically
@@ -18,6 +18,7 @@ __all__ = [
     "ScaleByAdaGradNormState",
     "adagrad_norm",
     "auto_adagrad_norm",
+    "carry_over",
     "metrics",
     "round_stochastically",
     "scale_by_adagrad_norm",

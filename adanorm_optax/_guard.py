@@ -1,7 +1,5 @@
 """A guard against gradients that would ruin a run."""
 
-import functools
-import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -10,30 +8,25 @@ import numpy as np
 import optax
 from jax import lax
 
-from adanorm_optax._core import checks, xla_hints
+from adanorm_optax._core import checks, names, xla_hints
 from adanorm_optax._core.mapped_axes import scalar_zero, varying_axes
 from adanorm_optax._core.placement import placed_like
 from adanorm_optax._core.precision import is_inexact, sum_dtype, widen
-from adanorm_optax._core.trees import path_name, slots_in_tuple, trainable_leaves
 
 
-class ZeroNonfiniteState(NamedTuple):
-    """The state of `zero_nonfinite`, which `metrics` reads.
+class Faults(NamedTuple):
+    """An update is bad if it had a value that was set to 0."""
 
-    Each vector has an entry for each floating-point leaf, and a last one for the whole
-    tree. An update is bad if it had a value that was set to 0.
-
-    Attributes:
-        updates: The number of updates so far.
-        bad_updates: How many of them were bad.
-        last_bad_update: The latest of those, counted from 1. It is 0 before any.
-        path_digests: They tell which leaves these are, if a mask hides others.
-    """
-
-    updates: jax.Array
     bad_updates: jax.Array
-    last_bad_update: jax.Array
-    path_digests: jax.Array
+    last_bad_update: jax.Array  # Counted from 1. It is 0 before any.
+
+
+class GuardState(NamedTuple):
+    """The state of `zero_nonfinite`, which `metrics` reads."""
+
+    updates: jax.Array  # How many there have been.
+    anywhere: Faults
+    faults: dict[str, Faults]  # Those of each array, by its name.
 
 
 def zero_nonfinite(
@@ -58,15 +51,19 @@ def zero_nonfinite(
     """
     limit = checks.positive_scalar("limit", limit, may_be_infinite=True)
 
-    def init(params: optax.Params) -> ZeroNonfiniteState:
-        digests = np.array([*map(digest, array_names(params)), 0], np.int32)
-        zero = scalar_zero(trainable_leaves(params), ())
+    def init(params: optax.Params) -> GuardState:
+        arrays = names.trainable(params)
+        zero = scalar_zero(list(arrays.values()), ())
         zero = _on_any_shard(zero != 0).astype(jnp.int32)
-        return ZeroNonfiniteState(
+
+        def no_faults() -> Faults:
+            # Each count gets a buffer of its own, so that all can be donated.
+            return Faults(bad_updates=zero.copy(), last_bad_update=zero.copy())
+
+        return GuardState(
             updates=zero,
-            bad_updates=zero + np.zeros_like(digests),
-            last_bad_update=zero + np.zeros_like(digests),
-            path_digests=zero + digests,
+            anywhere=no_faults(),
+            faults=names.keyed_or_zero({name: no_faults() for name in arrays}, zero),
         )
 
     def update(
@@ -74,49 +71,46 @@ def zero_nonfinite(
         state: Any,
         params: optax.Params | None = None,
         **extra_args: Any,
-    ) -> tuple[optax.Updates, ZeroNonfiniteState]:
+    ) -> tuple[optax.Updates, GuardState]:
         del extra_args
-        checks.check_state_type(state, ZeroNonfiniteState)
+        checks.check_state_type(state, GuardState)
         checks.check_gradients(updates, params)
-        gradients = jax.tree.map(lambda x: x if is_inexact(x) else None, updates)
-        leaves, structure = jax.tree.flatten(gradients)
-        slots = slots_in_tuple(gradients, params, len(state.bad_updates) - 1)
-        with np.errstate(over="ignore"):  # A limit beyond the dtype's range is none.
-            typed_limit = jnp.asarray(limit, sum_dtype(*leaves))
-        with jax.numpy_dtype_promotion("standard"):
-            leaves, state = _step(leaves, state, typed_limit, tuple(slots))
-        guarded = jax.tree.map(
-            lambda new, old: old if new is None else new,
-            jax.tree.unflatten(structure, leaves),
-            updates,
-            is_leaf=checks.is_none,
+        gradients = {n: x for n, x in names.by_name(updates).items() if is_inexact(x)}
+        checks.check_names(
+            state.faults, gradients, params, "state", checks.ANOTHER_MODEL
         )
-        return guarded, state
+        with np.errstate(over="ignore"):  # A limit beyond the dtype's range is none.
+            typed_limit = jnp.asarray(limit, sum_dtype(*gradients.values()))
+        with jax.numpy_dtype_promotion("standard"):
+            guarded, state = _step(gradients, state, typed_limit)
+        return names.replaced(updates, guarded), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@functools.partial(jax.jit, static_argnames="slots")
+@jax.jit
 def _step(
-    gradients: list[jax.Array],
-    state: ZeroNonfiniteState,
-    limit: jax.Array,
-    slots: tuple[int, ...],
-) -> tuple[list[jax.Array], ZeroNonfiniteState]:
-    guarded, flags = [], [jnp.zeros((), bool)] * (len(state.bad_updates) - 1)
-    for slot, gradient in zip(slots, gradients, strict=True):
-        gradient, flags[slot] = _zero_bad_values(gradient, limit)
-        guarded.append(gradient)
-    by_leaf = jnp.array(flags, bool)
-    is_bad = jnp.append(by_leaf, by_leaf.any())
+    gradients: dict[str, jax.Array], state: GuardState, limit: jax.Array
+) -> tuple[dict[str, jax.Array], GuardState]:
     number = optax.safe_increment(state.updates)
-    counted = optax.safe_increment(state.bad_updates)
-    new_state = state._replace(
+    guarded, faults, flags = {}, dict(names.entries(state.faults)), []
+    for name, gradient in gradients.items():
+        guarded[name], is_bad = _zero_bad_values(gradient, limit)
+        faults[name] = _counted(faults[name], is_bad, number)
+        flags.append(is_bad)
+    new_state = GuardState(
         updates=number,
-        bad_updates=jnp.where(is_bad, counted, state.bad_updates),
-        last_bad_update=jnp.where(is_bad, number, state.last_bad_update),
+        anywhere=_counted(state.anywhere, jnp.array(flags, bool).any(), number),
+        faults=faults or state.faults,
     )
     return guarded, jax.tree.map(placed_like, new_state, state)
+
+
+def _counted(faults: Faults, is_bad: jax.Array, number: jax.Array) -> Faults:
+    if_bad = Faults(
+        bad_updates=optax.safe_increment(faults.bad_updates), last_bad_update=number
+    )
+    return optax.tree.where(is_bad, if_bad, faults)
 
 
 @jax.jit  # Traced once for all arrays of a shape.
@@ -133,13 +127,3 @@ def _on_any_shard(flag: jax.Array) -> jax.Array:
     """Under `shard_map`, so that the state is the same on all devices."""
     axes = tuple(sorted(varying_axes(flag), key=str))
     return lax.psum(flag.astype(jnp.int32), axes) > 0
-
-
-def array_names(params: optax.Params) -> list[str]:
-    """Those of the leaves that get an entry in the state."""
-    leaves = jax.tree.leaves_with_path(params)
-    return [path_name(path) for path, leaf in leaves if is_inexact(leaf)]
-
-
-def digest(name: str) -> int:
-    return zlib.crc32(name.encode()) >> 1

@@ -1,6 +1,7 @@
 """Named numbers for a dashboard, from an optimizer's state."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -9,14 +10,16 @@ import numpy as np
 import optax
 from jax.tree_util import DictKey, KeyPath
 
-from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
+from adanorm_optax._adagrad.transform import (
+    ScaleByAdaGradNormState,
+    ScaleByLeafNormState,
+)
 from adanorm_optax._auto.readings import readings
-from adanorm_optax._auto.state import AutoAdaGradNormState
-from adanorm_optax._core import checks
+from adanorm_optax._auto.state import AutoState
+from adanorm_optax._core import checks, names
 from adanorm_optax._core.precision import inverse_root
 from adanorm_optax._core.squares import sum_of_squares
-from adanorm_optax._core.trees import path_name, trainable_leaves
-from adanorm_optax._guard import ZeroNonfiniteState, array_names, digest
+from adanorm_optax._guard import GuardState
 from adanorm_optax._step_size import OptimizerState, find_states, latest_rate
 
 Metrics = dict[str, jax.Array]
@@ -24,26 +27,29 @@ Metrics = dict[str, jax.Array]
 
 def metrics(
     opt_state: optax.OptState,
-    learning_rate: optax.ScalarOrSchedule = 1.0,
+    learning_rate: optax.ScalarOrSchedule | None = None,
     *,
     params: optax.Params | None = None,
 ) -> Metrics:
     """A flat dict from names to scalars, for TensorBoard or Weights & Biases.
 
-    It works under `jit`. For a state that `pmap` or `vmap` has stacked, call it inside
-    such a map.
+    It works under `jit`. A state that `pmap` or `vmap` has stacked gives a value for
+    each model.
 
     Args:
         opt_state: A state that holds any of this package's optimizers or guards,
             inside any wrappers. Where there are several of either, each one's names
             start with its label or place, as in "head/step_size".
-        learning_rate: As for `step_size`. All optimizers are taken to share it.
+        learning_rate: As for `step_size`. If it is given, all optimizers share it.
         params: The parameters. Their paths name the guard's counts for each array.
 
     Returns:
         For both optimizers, "step_size". If that differs between arrays or values, it
         is that of their mean b², beside "step_size_min" and "step_size_max". With
-        `params`, also their root mean square, "weight_rms", which reads all of them.
+        `params`, also "weight_rms", the root mean square of all trained weights.
+
+        For `adagrad_norm`, "b", the root of the mean b². The step sizes are left out
+        if the learning rate is neither given nor injected.
 
         For `auto_adagrad_norm`, the step size is the learning rate times
         "relative_step", in the units of `initial_step`, times "weight_magnitude". That
@@ -60,32 +66,63 @@ def metrics(
         >>> gradient = jnp.array([4.0, jnp.nan])
         >>> _, state = optimizer.update(gradient, optimizer.init(gradient))
         >>> {name: x.item() for name, x in metrics(state, 2.0).items()}
-        {'step_size': 0.5, 'bad_updates': 1, 'last_bad_update': 1}
+        {'b': 4.0, 'step_size': 0.5, 'bad_updates': 1, 'last_bad_update': 1}
     """
+    opt_state = names.unboxed(opt_state)
     optimizers = find_states(opt_state, OptimizerState)
-    guards = find_states(opt_state, ZeroNonfiniteState)
+    guards = find_states(opt_state, GuardState)
     if not optimizers and not guards:
         raise ValueError(
-            "`opt_state` holds no state of this package. Pass the state that `init` or "
-            "`update` returned, or the `opt_state` of a Flax optimizer."
+            "`opt_state` holds no state of this package. Pass the state that `init`, "
+            "`update` or `carry_over` returned, or the `opt_state` of a Flax optimizer."
         )
 
-    for _, state in optimizers + guards:
-        _check_not_stacked(state)
+    if stack := max((_stack_shape(x) for _, x in optimizers + guards), key=len):
+        _check_stacked(params, stack)
+        of_one = functools.partial(metrics, learning_rate=learning_rate)
+        return jax.vmap(lambda s, p: of_one(s, params=p))(opt_state, params)
 
     def of_optimizer(path: KeyPath, state: OptimizerState) -> Metrics:
         rate = latest_rate(opt_state, path, state, learning_rate)
-        if isinstance(state, AutoAdaGradNormState):
-            return _of_auto(_unboxed(state._replace(average=None)), rate)
+        if isinstance(state, AutoState):
+            return _of_auto(state._replace(average=None), rate)
         return _of_adagrad(state, rate)
 
-    def of_guard(path: KeyPath, state: ZeroNonfiniteState) -> Metrics:
-        return _of_guard(path, _unboxed(state), params)
+    def of_guard(path: KeyPath, state: GuardState) -> Metrics:
+        return _of_guard(path, state, params)
 
     found = _prefixed(of_optimizer, optimizers) | _prefixed(of_guard, guards)
     if optimizers and params is not None:
-        found["weight_rms"] = _root_mean_square(trainable_leaves(params))
+        trained: dict[str, Any] = {}
+        for path, state in optimizers:
+            trained |= _trained_by(path, state, params)
+        found["weight_rms"] = _root_mean_square(list(trained.values()))
     return found
+
+
+def _trained_by(path: KeyPath, state: OptimizerState, params: Any) -> dict[str, Any]:
+    if isinstance(state, AutoState):
+        kept = names.entries(state.arrays)
+    elif _is_global(state):  # It has no names, but NNX marks what is no parameter.
+        return names.trainable(names.without_statistics(params))
+    elif state.compensation is None:
+        kept = names.by_name(state.b_squared)
+    else:
+        kept = state.b_squared
+    return {n: x for n, x in _arrays_of(params, kept, path).items() if n in kept}
+
+
+def _arrays_of(params: Any, kept: Collection[str], path: KeyPath) -> dict[str, Any]:
+    """The trainable arrays of that part of `params` which a state was made for."""
+    tree = names.subtree_with(kept, params)
+    if tree is None:
+        missing = sorted(set(kept) - names.by_name(params).keys())
+        raise ValueError(
+            f"`params` lacks {checks.listed(missing)}, for which "
+            f"{checks.describe(path, 'opt_state')} has state. Pass the tree that "
+            "`init` got, or for NNX `nnx.state(model, nnx.Param)`."
+        )
+    return names.trainable(tree)
 
 
 @jax.jit
@@ -95,90 +132,71 @@ def _root_mean_square(arrays: Sequence[jax.Array]) -> jax.Array:
         return jnp.sqrt(sum(map(sum_of_squares, arrays)) / size)
 
 
-def _check_not_stacked(state: Any) -> None:
-    if isinstance(state, ScaleByAdaGradNormState):
-        scalars = state.b_squared if _is_global(state) else None
-    elif isinstance(state, ZeroNonfiniteState):
-        scalars = state.updates
-    else:
-        scalars = state.count
-    if any(map(np.ndim, jax.tree.leaves(scalars))):
+def _stack_shape(state: OptimizerState | GuardState) -> tuple[int, ...]:
+    """The first axes, along which `vmap` or `pmap` has stacked several models."""
+    if isinstance(state, AutoState):
+        return np.shape(state.count)
+    if isinstance(state, GuardState):
+        return np.shape(state.updates)
+    shapes = list(map(np.shape, jax.tree.leaves(state.b_squared)))
+    if _is_global(state) or isinstance(state, ScaleByLeafNormState):
+        return shapes[0]
+    # The sums of one model's rows have one axis that is longer than 1.
+    if state.compensation is not None and any(max(x) < np.prod(x) for x in shapes if x):
+        return shapes[0][:1]
+    return ()
+
+
+def _check_stacked(params: Any, stack: tuple[int, ...]) -> None:
+    if any(np.shape(x)[: len(stack)] != stack for x in jax.tree.leaves(params)):
         raise ValueError(
-            "`opt_state` is a stack of states, as `pmap` and `vmap` give. Call "
-            "`jax.vmap(metrics)`, or pass the state of one device."
+            f"`opt_state` is a stack of shape {stack}, as `pmap` and `vmap` give, but "
+            "`params` is not. Pass the stacked parameters, or the state of one model."
         )
 
 
 def _is_global(state: ScaleByAdaGradNormState) -> bool:
-    is_flat = isinstance(state.b_squared, tuple | list)
-    return state.compensation is not None and not is_flat
+    return hasattr(state.compensation, "shape")
 
 
 @jax.jit
-def _of_auto(state: AutoAdaGradNormState, rate: jax.Array) -> Metrics:
+def _of_auto(state: AutoState, rate: jax.Array) -> Metrics:
     with jax.numpy_dtype_promotion("standard"):
-        step_size = rate.astype(state.step.dtype) * state.step
+        step_size = rate.astype(state.rule.step_size.dtype) * state.rule.step_size
         return {"step_size": step_size, **readings(state)}
 
 
 @jax.jit
-def _of_adagrad(state: ScaleByAdaGradNormState, rate: jax.Array) -> Metrics:
+def _of_adagrad(state: ScaleByAdaGradNormState, rate: jax.Array | None) -> Metrics:
     sums = [x for x in jax.tree.leaves(state.b_squared) if x.size]
-
-    def step_size(b_squared: jax.Array) -> jax.Array:
-        return rate.astype(b_squared.dtype) * inverse_root(b_squared)
-
-    if _is_global(state):
-        return {"step_size": step_size(*sums)}
     if not sums:
         return {}
     count = sum(x.size for x in sums)
     with jax.numpy_dtype_promotion("standard"):
         # Not the mean step size: an unused row's is η / b0, and would swamp the others.
-        mean = sum(jnp.sum(x / float(count)) for x in sums)
-        largest = jnp.stack([x.max() for x in sums]).max()
-        least = jnp.stack([x.min() for x in sums]).min()
-    return {
-        "step_size": step_size(jnp.asarray(mean)),
-        "step_size_min": step_size(largest),
-        "step_size_max": step_size(least),
+        squares = {"": jnp.asarray(sum(jnp.sum(x / float(count)) for x in sums))}
+        if not _is_global(state):
+            squares["_min"] = jnp.stack([x.max() for x in sums]).max()
+            squares["_max"] = jnp.stack([x.min() for x in sums]).min()
+    found = {"b": jnp.sqrt(squares[""])}
+    if rate is None:
+        return found
+    return found | {
+        f"step_size{suffix}": rate.astype(x.dtype) * inverse_root(x)
+        for suffix, x in squares.items()
     }
 
 
-def _of_guard(path: KeyPath, state: ZeroNonfiniteState, params: Any) -> Metrics:
-    counts = {
-        "bad_updates": state.bad_updates,
-        "last_bad_update": state.last_bad_update,
-    }
-    found = {label: values[-1] for label, values in counts.items()}
+def _of_guard(path: KeyPath, state: GuardState, params: Any) -> Metrics:
+    found = state.anywhere._asdict()
     if params is None:
         return found
-    names, digests = array_names(params), state.path_digests[:-1]
-    if len(names) != len(digests):
-        wanted = np.array(list(map(digest, names)), np.int32)
-        _check_has_all(wanted, digests, path)
-        counts = {label: _by_digest(x, digests, wanted) for label, x in counts.items()}
-    for label, values in counts.items():
-        by_array = zip(names, jnp.unstack(values), strict=False)
-        found |= {f"{label}/{name or 'params'}": value for name, value in by_array}
+    faults = names.entries(state.faults)
+    unseen = optax.tree.zeros_like(state.anywhere)  # A mask may hide an array.
+    for name, label in names.labels(_arrays_of(params, faults, path)).items():
+        counts = faults.get(name, unseen)._asdict()
+        found |= {f"{field}/{label}": count for field, count in counts.items()}
     return found
-
-
-@jax.jit
-def _by_digest(values: jax.Array, digests: jax.Array, wanted: jax.Array) -> jax.Array:
-    """An array that a mask hides from the guard gets 0."""
-    is_it = digests[:, None] == wanted[None]
-    return jnp.where(is_it, values[:-1, None], 0).sum(0, dtype=values.dtype)
-
-
-def _check_has_all(wanted: np.ndarray, digests: jax.Array, path: KeyPath) -> None:
-    is_traced = isinstance(digests, jax.core.Tracer)
-    if len(wanted) < len(digests) or not (is_traced or np.isin(digests, wanted).all()):
-        raise ValueError(
-            "`params` lacks some arrays that the guard at "
-            f"{checks.describe(path, 'opt_state')} watches. Pass the tree that `init` "
-            "got, or for NNX `nnx.state(model, nnx.Param)`."
-        )
 
 
 def _prefixed(
@@ -196,16 +214,11 @@ def _prefixes(paths: Sequence[KeyPath]) -> list[str]:
     """The labels that `optax.partition` and the like were given, or else the paths."""
     if len(paths) == 1:
         return [""]
-    labels = [path_name([x for x in path if isinstance(x, DictKey)]) for path in paths]
+
+    def label(path: KeyPath) -> str:
+        return "/".join(names.parts_along(path))
+
+    labels = [label(tuple(x for x in path if isinstance(x, DictKey))) for path in paths]
     if not all(labels) or len(set(labels)) < len(labels):
-        labels = list(map(path_name, paths))
+        labels = list(map(label, paths))
     return [f"{label}/" for label in labels]
-
-
-def _unboxed(state: Any) -> Any:
-    """`nnx.Optimizer` boxes every array of the state."""
-
-    def is_box(node: Any) -> bool:
-        return node is not None and not isinstance(node, tuple)
-
-    return jax.tree.map(lambda x: jax.tree.leaves(x)[0], state, is_leaf=is_box)

@@ -27,20 +27,21 @@ class Ablation(NamedTuple):
         return {path: text.replace(self.old, self.new)}
 
 
-scaling, whitening, momentum, magnitudes, trajectory, rule = (
+scaling, whitening, momentum, magnitudes, slots, trajectory, rule = (
     functools.partial(Ablation, module)
     for module in (
         "scaling",
         "whitening",
         "momentum",
         "magnitudes",
+        "slots",
         "trajectory",
         "step_rule",
     )
 )
 AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_ends_near_adamw"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
-LONG = "test_long_runs.py::test_"
+LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
 # The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": scaling(
@@ -63,7 +64,7 @@ ABLATIONS = {
         REST + "a_later_link_may_hold_weights_back[nonnegative-True]",
     ),
     "persistence of weights at 0": trajectory(
-        " + ratio(census.at_zero, census.active)", "", LOOP + "[pruned-whiten]"
+        " + share_at_zero", "", LOOP + "[pruned-whiten]"
     ),
     "gain": whitening("(kept + _TINY))", "(seen.energy + _TINY))", "co2: whiten"),
     "momentum of small arrays": momentum(
@@ -79,13 +80,13 @@ ABLATIONS = {
         "MAGNITUDE = 0.25", "MAGNITUDE = 1.0", "mlp: auto"
     ),
     "ceiling": trajectory(
-        "jnp.minimum(now, jnp.maximum(first, ceiling))",
+        "jnp.minimum(now, ceilings)",
         "now",
         "test_loops.py::test_a_rate_that_is_too_high_still_trains",
     ),
     "growth of the ceiling": rule(
-        "ceiling_growth=jnp.maximum(rule.distance, 1)",
-        "ceiling_growth=1",
+        "growth = jnp.maximum(rule.distance, 1)",
+        "growth = 1",
         RULE + "a_far_target[defaults]",
     ),
     "limit of three distances": rule(
@@ -119,12 +120,6 @@ ABLATIONS = {
         "jnp.where(False, rate,",
         "test_damping.py::test_a_lower_rate_gives_shorter_steps_and_less_error",
     ),
-    "slow rise of a saved damping": rule(
-        "RISE = 0.01",
-        "RISE = 1e9",
-        "../contract/test_checkpoints.py::"
-        "test_a_run_saved_in_format_3_carries_on[auto-at-rest]",
-    ),
     "trust": rule("trust * ratio", "ratio", LOOP + "[momentum before-defaults]"),
     "straightness": rule(
         ", _straightness(total))", ", 0)", RULE + "a_far_target[defaults]"
@@ -137,13 +132,15 @@ ABLATIONS = {
         "0",
         REST + "weights_that_ignore_the_first_steps_still_move",
     ),
-    "moving picks": trajectory(
-        "~is_active & (sample.row_moments > 0)",
+    "moving along a row": slots(
+        "is_idle & ~row_is_idle",
         "False",
-        AUTO + "finds_the_one_entry_of_a_matrix_that_matters",
+        SLOTS + "finds_the_one_weight_of_a_large_array_that_matters",
     ),
-    "limit on the distance without params": rule(
-        "if not sees_weights:", "if False:", LOOP + "[frozen layer-no params]"
+    "moving through a block": slots(
+        "is_idle & row_is_idle",
+        "False",
+        SLOTS + "a_large_table_of_which_four_rows_learn",
     ),
 }
 

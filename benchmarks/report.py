@@ -1,6 +1,5 @@
 """What every benchmark prints and saves."""
 
-import importlib.metadata
 import json
 import os
 import platform
@@ -9,13 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
+import optax
+
+import adanorm_optax
 
 
 def environment() -> dict[str, Any]:
     """The versions and the device behind a result."""
-    packages = ("adanorm-optax", "jax", "jaxlib", "optax")
+    packages = adanorm_optax, jax, jaxlib, optax  # In a clone, ours is not installed.
     return {
-        "versions": {name: importlib.metadata.version(name) for name in packages},
+        "versions": {package.__name__: package.__version__ for package in packages},
         "python": platform.python_version(),
         "backend": jax.default_backend(),
         "device": jax.devices()[0].device_kind,

@@ -44,6 +44,7 @@ def resnet() -> Shapes:
 
 TREES: dict[str, Shapes] = {
     "large": transformer(),
+    "wide": transformer(layers=8, width=2048, words=32000),
     "resnet": resnet(),
     "mlp": [(784, 128), (128,), (128, 10), (10,)],
     "many": [(8, 16)] * 1000,

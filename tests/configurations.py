@@ -22,8 +22,8 @@ def warmed_up(*arguments, **options):
 
     def init(params):
         state = optimizer.init(params)
-        estimate = state.estimate._replace(distance=state.estimate.distance + 0.5)
-        return state._replace(estimate=estimate)
+        rule = state.rule._replace(distance=state.rule.distance + 0.5)
+        return state._replace(rule=rule)
 
     return optimizer._replace(init=init)
 

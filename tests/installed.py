@@ -17,5 +17,5 @@ optimizer = optax.chain(adanorm_optax.zero_nonfinite(), adanorm_optax.adagrad_no
 gradient = jnp.array([3.0, 4.0])
 updates, state = optimizer.update(gradient, optimizer.init(gradient))
 assert jnp.allclose(updates, -gradient / 5)
-assert jnp.isclose(adanorm_optax.metrics(state)["step_size"], 1 / 5)
+assert jnp.isclose(adanorm_optax.metrics(state)["b"], 5)
 print("The installed package works.")

@@ -1,6 +1,7 @@
 """The algorithms in plain float64 NumPy, sharing no code with the package."""
 
 import copy
+import functools
 from types import SimpleNamespace
 
 import ml_dtypes
@@ -69,36 +70,32 @@ def is_stack(shape):
 
 
 def unpack(state, params):
-    """A saved state of format 3 as plain matrices, vectors and numbers."""
+    """The state for a list of arrays, as plain matrices, vectors and numbers."""
+    names = [f"#{index}" for index in range(len(params))]
 
-    def unpack_array(leaf, param, average):
-        plain, sketch = leaf if hasattr(leaf, "sketch") else (leaf, None)
-        average = plain.average if average is None else average
-        names = ["rows", "origin", "gradient_sum", "last", "columns", "picks"]
-        vectors = plain.moments.rows, *plain[3:6], plain.moments.columns, plain.picks
-        array = {
-            name: double(x).ravel()
-            for name, x in zip(names, vectors, strict=True)
-            if x is not None
-        }
-        array["own"] = double(plain.scale)
+    def unpack_array(name, param, average):
+        own, place = state.arrays[name], sorted(names).index(name)
+        average = own.small_average if average is None else average
+        array = {field: double(x)[place] for field, x in state.table._asdict().items()}
+        array["rows"] = double(own.row_moments).ravel()
+        if own.column_moments is not None:
+            array["columns"] = double(own.column_moments).ravel()
         if average is not None:
             array["average"] = as_rows(double(average))
-        if sketch is not None:
+        if (sketch := own.sketch) is not None:
             count = param.shape[0] if is_stack(param.shape) else 1
             rank = sketch.values.shape[-1]
             array["left"] = double(sketch.left).reshape(count, -1, rank)
             array["right"] = double(sketch.right).reshape(count, -1, rank)
             array["values"] = double(sketch.values).reshape(2, count, rank)
             array["trace"] = double(sketch.trace).reshape(count)
-            array["persistence"] = double(sketch.pinned)
         return array
 
-    names = ["distance", "progress", "coherence", "damping", "held"]
-    rule = dict(zip(names, map(double, state.estimate[1:]), strict=True))
+    rule = {field: double(x) for field, x in state.rule._asdict().items()}
+    rule["damping"] = np.exp(rule.pop("log_damping"))
     averages = state.average or [None] * len(params)
-    arrays = list(map(unpack_array, state.leaves, params, averages))
-    return {"t": int(state.count), "step": double(state.step), **rule, "arrays": arrays}
+    arrays = list(map(unpack_array, names, params, averages))
+    return {"t": int(state.count), **rule, "arrays": arrays}
 
 
 def normalise(a, g, t, coherence, shrinkage):
@@ -157,7 +154,7 @@ def whiten(a, x, t):
 
 def sizes_of(arrays, shapes):
     usual = np.array([rows**-0.5 for rows, _ in shapes])
-    own, counts = np.array([a.own for a in arrays]), np.prod(shapes, 1)
+    own, counts = np.array([a.measured_magnitude for a in arrays]), np.prod(shapes, 1)
     votes = counts * (own > 0) if own.any() else counts
     mean_own = np.prod(own ** (votes / votes.sum()))
     sizes = np.maximum(own, np.clip(mean_own, usual / 4, usual))
@@ -169,19 +166,19 @@ def auto_adagrad_norm(
 ):
     """One step from an unpacked state, which gives the updates and the next state.
 
-    No gradient value may be 0, so that no pick moves and every array counts.
+    No gradient value may be 0, so that no slot moves and every array counts.
     """
     s = SimpleNamespace(**copy.deepcopy(state))
     arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.t, s.coherence
     shapes = [as_rows(g).shape for g in gradients]
     sizes, typical = sizes_of(arrays, shapes)
-    distance, damping = min(s.distance, 1), s.damping or 1.0
+    distance, damping = min(s.distance, 1), s.damping
     undecayed = max(initial_step, min(3 * distance, 0.22 * distance ** (1 / 3)))
     rho = damping * undecayed / np.sqrt(1 + t / 1000)
-    least_pace = 1000 / max(t, 1000) if params else 1
-    fading = 0.999 * min(s.step / (rho * typical), 1) ** 2
+    least_pace = 1000 / max(t, 1000)
+    fading = 0.999 * min(s.step_size / (rho * typical), 1) ** 2
 
-    updates, sums, all_travel = [], np.zeros(6), True
+    updates, sums = [], np.zeros(6)
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
         gradient = as_rows(double(gradients[i]))
         d = smoothed = normalise(a, gradient, t, c, rho * typical * weight_decay)
@@ -193,54 +190,49 @@ def auto_adagrad_norm(
             a.average = decay * a.average + (1 - decay) * d
             smoothed = a.average + 0.6 * (1 - c) ** 4 * (d - a.average)
         decay_size = typical if t else size
-        weights = as_rows(double(params[i])) if params else np.zeros((m, n))
+        weights = as_rows(double(params[i]))
         step = rate * rho * np.clip(typical / size, least_pace, 1)
         move = step * (size * smoothed + decay_size * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 
-        if n > 1 and t == 0:
-            a.picks = np.arange(m) * 2654435769 % 2**32 // 2**16 * n // 2**16
-        picked = np.arange(m), a.picks.astype(int) if n > 1 else 0
-        d, w, move = d[picked], weights[picked], step * size * d[picked]
-        if params:
-            first = a.origin if t else w
-            gone, spacing = first - w, ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
-            is_lost = (np.abs(move) < spacing / 2) & (np.abs(gone) < 2 * spacing)
-            first = a.origin = first + is_lost * move
-            w = first - gone
-        else:
-            first, gone, a.origin = w, a.origin, a.origin + move
-            w = np.maximum(np.abs(gone), m**-0.5)
-        g = np.sqrt(a.rows) * d
-        a.gradient_sum = fading * a.gradient_sum + rate * g
+        slots = np.arange(len(a.origin))
+        rows = (slots * m // len(slots) + a.row_shift.astype(int)) % m
+        columns = slots * 2654435769 % 2**32 // 2**16 * n // 2**16
+        followed = rows, (columns + a.column_shift.astype(int)) % n
+        d, w, move = d[followed], weights[followed], step * size * d[followed]
+        first = a.origin if t else w
+        gone, spacing = first - w, ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
+        is_lost = (np.abs(move) < spacing / 2) & (np.abs(gone) < 2 * spacing)
+        first = a.origin = first + is_lost * move
+        w, scale = first - gone, np.sqrt(a.rows[rows])
+        a.gradient_sum = fading * a.gradient_sum + rate * scale * d
         terms = [
-            g.conj() * gone,
+            scale * d.conj() * gone,
             size * np.abs(a.gradient_sum),
-            np.sqrt(a.rows) * d.conj() * a.last,
-            np.sqrt(a.rows) * (np.abs(d) ** 2 + np.abs(a.last) ** 2) / 2,
+            scale * d.conj() * a.last_direction,
+            scale * (np.abs(d) ** 2 + np.abs(a.last_direction) ** 2) / 2,
             np.sign((d.conj() * gone).real),
             gone != 0,
         ]
-        own_sums = n * np.sum(terms, 1).real
-        sums, a.last = sums + own_sums, d
-        all_travel &= max(own_sums[4], 0) ** 8 >= own_sums[5] ** 8 / 2
-        if hasattr(a, "trace"):
-            cosine = min(own_sums[2] / own_sums[3] + np.mean(w == 0), 1)
-            a.persistence = 0.98 * a.persistence + 0.02 * cosine if a.own else 1.0
-        now, first = (np.sqrt(np.pi / 2) * np.abs(x).mean() for x in (w, first))
+        shares = 1 / np.bincount(rows)[rows]  # Slots that have one row share it.
+        mean = functools.partial(np.average, axis=-1, weights=shares)
+        own_sums = min(m, len(slots)) * n * mean(terms).real
+        sums, a.last_direction = sums + own_sums, d
+        cosine = min(own_sums[2] / own_sums[3] + mean(w == 0), 1)
+        lasting = 0.98 * a.persistence + 0.02 * cosine
+        a.persistence = lasting if a.measured_magnitude else 1.0
+        now, first = (np.sqrt(np.pi / 2) * mean(np.abs(x)) for x in (w, first))
         grown = min(max(s.distance, 1) * size, 1e15)
-        a.own = min(now, max(first, m**-0.5, grown))
+        a.measured_magnitude = min(now, max(first, m**-0.5, grown))
 
     progress, slope, agreement, energy, onward, moved = sums
     s.progress, cosine = fading * s.progress + rate * progress, agreement / energy
     trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
     estimate = trust * s.progress / slope / max(1, t / 1000)
-    if not (params or all_travel):
-        estimate = min(estimate, 1)
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2
-    drift = (-1 if rate == s.held else 1) / (300 + t)
-    s.damping = np.clip(damping * (1 + drift), min(1.01 * damping, 0.15), 1)
-    s.held = rate if rate < 0.99 * s.held else max(s.held, rate)
-    s.t, s.step = t + 1, rho * typical
+    drift = (-1 if rate == s.held_rate else 1) / (300 + t)
+    s.damping = np.clip(damping * (1 + drift), 0.15, 1)
+    s.held_rate = rate if rate < 0.99 * s.held_rate else max(s.held_rate, rate)
+    s.t, s.step_size, s.last_rate = t + 1, rho * typical, rate
     return updates, {**vars(s), "arrays": list(map(vars, arrays))}

@@ -1,5 +1,6 @@
 """Seeded trees and a training loop."""
 
+import contextlib
 import functools
 
 import jax
@@ -100,3 +101,23 @@ def take_branches_of(platform, monkeypatch):
         return branches.get(platform, default)(*arguments)
 
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+
+
+@contextlib.contextmanager
+def coarse_products(platform, bits, monkeypatch):
+    """Products below the highest precision keep these bits. It lists those products."""
+    einsum, rounded = jnp.einsum, []
+
+    def coarse(a, a_axes, b, *axes, precision, **options):
+        if precision != jax.lax.Precision.HIGHEST:
+            rounded.append(precision.name)
+            a, b = (jax.lax.reduce_precision(x, 8, bits) for x in (a, b))
+        return einsum(a, a_axes, b, *axes, **options)
+
+    monkeypatch.setattr(jnp, "einsum", coarse)
+    take_branches_of(platform, monkeypatch)
+    jax.clear_caches()
+    try:
+        yield rounded
+    finally:
+        jax.clear_caches()

@@ -9,7 +9,7 @@ from adanorm_optax import adagrad_norm, auto_adagrad_norm, scale_by_adagrad_norm
 
 def first_update(optimizer, gradient):
     gradient = jnp.float32(gradient)
-    return jax.jit(optimizer.update)(gradient, optimizer.init(gradient))[0]
+    return jax.jit(optimizer.update)(gradient, optimizer.init(gradient), gradient)[0]
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,15 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from support import assert_close, first_step, random_gradients, random_tree, run, stack
+from support import (
+    GRANULARITIES,
+    assert_close,
+    first_step,
+    random_gradients,
+    random_tree,
+    run,
+    stack,
+)
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm, metrics, zero_nonfinite
 
@@ -17,7 +25,8 @@ def test_a_finer_granularity_is_summarised():
     gradients = {"a": GRADIENT, "b": jnp.array([[1.0]]), "empty": jnp.zeros(0)}
     _, state = first_step(adagrad_norm(2.0, granularity="coordinate"), gradients)
     expected = {"": 2 / (26 / 3) ** 0.5, "_min": 2 / 4, "_max": 2 / 1}
-    assert_close(metrics(state, 2.0), {f"step_size{k}": x for k, x in expected.items()})
+    expected = {f"step_size{suffix}": x for suffix, x in expected.items()}
+    assert_close(metrics(state, 2.0), expected | {"b": (26 / 3) ** 0.5})
 
 
 def test_autos_numbers_are_what_they_say():
@@ -38,7 +47,7 @@ def test_autos_numbers_are_what_they_say():
         "damping": damping,
         "weight_rms": 2.0,
     }
-    assert_close(metrics(state, 1e-3, params=params), expected, 1e-3)
+    assert_close(metrics(state, params=params), expected, 1e-3)
 
 
 @pytest.mark.compiles_long
@@ -55,11 +64,11 @@ def test_several_are_named_by_label_or_else_by_place():
     groups = {"body": adagrad_norm(), "head": adagrad_norm()}
     labelled = optax.chain(zero_nonfinite(), optax.partition(groups, ["body", "head"]))
     _, state = first_step(labelled, [GRADIENT, 2 * GRADIENT])
-    expected = {"body/step_size": 0.2, "head/step_size": 0.1}
+    expected = {"body/b": 5.0, "head/b": 10.0}
     expected |= {"bad_updates": 0, "last_bad_update": 0}
     assert_close(metrics(state), expected)
     _, state = first_step(optax.chain(*groups.values()), GRADIENT)
-    assert_close(metrics(state), {"0/0/step_size": 0.2, "1/0/step_size": 1.0})
+    assert_close(metrics(state), {"0/0/b": 5.0, "1/0/b": 1.0})
 
 
 @pytest.mark.parametrize("call", [metrics, jax.jit(metrics)], ids=["eager", "jit"])
@@ -91,22 +100,55 @@ def test_nnx_boxes_are_left_out_of_values_and_names():
     assert found["step_size"] > 0
 
 
-@pytest.mark.parametrize("name", ["row", "global", "auto"])
+@pytest.mark.parametrize("name", ["row", "leaf", "global", "auto", "guarded"])
 def test_an_ensemble_gives_a_value_for_each_model(name):
     schedule = optax.linear_schedule(2.0, 1.0, 4)
-    inner = auto_adagrad_norm(schedule)
-    if name != "auto":
-        inner = adagrad_norm(schedule, granularity=name)
-    optimizer = optax.chain(zero_nonfinite(), inner)
-    gradients = [GRADIENT, jnp.array([np.nan, 1.0])]
-    states = [run(optimizer, GRADIENT, [g] * 2)[1] for g in gradients]
+    if name == "auto":
+        optimizer = auto_adagrad_norm(schedule)
+    elif name == "guarded":
+        inner = adagrad_norm(schedule, granularity="coordinate")
+        optimizer = optax.chain(zero_nonfinite(limit=5), inner)
+    else:
+        optimizer = adagrad_norm(schedule, granularity=name)
+    models = [run(optimizer, GRADIENT, [size * GRADIENT] * 2) for size in (1, 1.5)]
 
-    def read(state):
-        return metrics(state, schedule, params=GRADIENT)
+    def read(params, state):
+        return metrics(state, schedule, params=params)
 
-    assert_close(jax.vmap(read)(stack(states)), stack(map(read, states)))
-    with pytest.raises(ValueError, match=r"`opt_state` is a stack.*`jax.vmap"):
-        read(stack(states))
+    expected = stack([read(*model) for model in models])
+    assert_close(jax.vmap(read)(*stack(models)), expected)
+    assert_close(read(*stack(models)), expected)
+    with pytest.raises(ValueError, match=r"`opt_state` is a stack.*`params` is not"):
+        read(jnp.ones(3), stack(models)[1])
+
+
+def test_two_rates_in_a_partition():
+    groups = {"a": auto_adagrad_norm(0.5), "b": auto_adagrad_norm(0.25)}
+    ones = [jnp.ones((4, 2))] * 2
+    updates, state = first_step(optax.partition(groups, ["a", "b"]), ones)
+    found = metrics(state)
+    assert_close([found[f"{x}/step_size"] for x in groups], [-x[0, 0] for x in updates])
+
+
+@pytest.mark.parametrize("call", [metrics, jax.jit(metrics)], ids=["eager", "jit"])
+def test_linens_whole_variables_give_the_right_array(call):
+    params = {"a": GRADIENT, "b": GRADIENT}
+    optimizer = optax.chain(zero_nonfinite(), adagrad_norm(granularity="leaf"))
+    gradients = {**params, "b": jnp.nan * GRADIENT}
+    _, state = optimizer.update(gradients, optimizer.init(params))
+    found = call(state, params={"batch_stats": {"a": 9 * GRADIENT}, "params": params})
+    assert (found["bad_updates/a"], found["bad_updates/b"]) == (0, 1)
+    assert found["weight_rms"] == pytest.approx(12.5**0.5)
+
+
+@pytest.mark.parametrize("name", [*GRANULARITIES, "auto"])
+def test_weight_rms_leaves_out_what_is_not_trained(name):
+    model = nnx.BatchNorm(4, rngs=nnx.Rngs(0))  # Its scale is 1, and its bias 0.
+    model.mean[...] += 100
+    tx = auto_adagrad_norm() if name == "auto" else adagrad_norm(granularity=name)
+    state = nnx.Optimizer(model, tx, wrt=nnx.Param).opt_state
+    found = metrics(state, params=nnx.state(model))
+    assert found["weight_rms"] == pytest.approx(0.5**0.5)
 
 
 def test_bad_arguments_are_named():

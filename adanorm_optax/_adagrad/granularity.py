@@ -1,9 +1,9 @@
 """Which values share a sum, and where each sum lives in the state.
 
 "global" keeps one scalar. "coordinate" keeps a tree like the parameters.
-"leaf" and "row" keep a flat tuple, one entry for each floating-point leaf: Flax
-and Optax take any tree with the parameters' structure to have their shapes too.
-This is a checkpoint format, so a change needs a migration.
+"leaf" and "row" keep a flat dict, from each floating-point leaf's name to its sums:
+Flax and Optax take any tree with the parameters' structure to have their shapes too.
+This is a checkpoint format, so `carry_over` must follow any change.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adanorm_optax._adagrad import norms
-from adanorm_optax._core import checks
+from adanorm_optax._core import checks, names
 from adanorm_optax._core.mapped_axes import (
     Axes,
     scalar_zero,
@@ -28,7 +28,6 @@ from adanorm_optax._core.precision import (
 )
 from adanorm_optax._core.rows import axes_within_row, reduced_shape, reduced_zeros
 from adanorm_optax._core.squares import sum_of_squares
-from adanorm_optax._core.trees import slots_in_tuple, trainable_leaves
 from adanorm_optax._core.xla_hints import keep_narrow
 
 Granularity = Literal["global", "leaf", "row", "coordinate"]
@@ -47,16 +46,16 @@ def zero_sums(granularity: Granularity, params: Any, axes: Axes) -> Any:
     """A zero for each group, in the layout of the state."""
     if granularity == "coordinate":
         return jax.tree.map(lambda p: reduced_zeros(p, ()), params)
-    leaves = trainable_leaves(params)
-    # Without leaves, `optax.tree.map_params` needs a leaf in the tuple's place.
-    if granularity == "global" or not leaves:
-        return scalar_zero(leaves, axes)
+    arrays = names.trainable(params)
+    # Without arrays, `optax.tree.map_params` needs a leaf in the dict's place.
+    if granularity == "global" or not arrays:
+        return scalar_zero(list(arrays.values()), axes)
     if granularity == "leaf":
-        return tuple(scalar_zero([leaf], axes) for leaf in leaves)
+        return {name: scalar_zero([x], axes) for name, x in arrays.items()}
     for path, leaf in jax.tree.leaves_with_path(params):
         if axes and np.ndim(leaf) > 1 and varying_axes(leaf) & set(axes):
             raise _split_rows_error(checks.describe(path, "params"))
-    return tuple(reduced_zeros(p, axes_within_row(np.shape(p))) for p in leaves)
+    return {n: reduced_zeros(x, axes_within_row(x.shape)) for n, x in arrays.items()}
 
 
 class Groups:
@@ -111,7 +110,7 @@ class Groups:
 
     def _match(self, updates: Any, params: Any, sums: Any) -> Sequence[int]:
         remedy = (
-            "The state was made for another model, or not for "
+            "The state was made for another model, by an earlier release, or not for "
             f"granularity={self._granularity!r}. {checks.STATE_REMEDY}"
         )
         if self._granularity == "global":
@@ -124,18 +123,18 @@ class Groups:
             paths = [path for path, _ in jax.tree.leaves_with_path(sums)]
             slot_of = {path: slot for slot, path in enumerate(paths)}
             return [slot_of[path] for path, _ in gradients]
-        if gradients and not isinstance(sums, tuple | list):
-            raise ValueError(f"`state.b_squared` is not a tuple. {remedy}")
-        slots = slots_in_tuple(updates, params, len(self._sums))
+        keys = list(names.by_name(updates))
+        checks.check_names(sums, keys, params, "state.b_squared", remedy)
         untracked = untracked_axes(self._axes)
-        for (path, gradient), slot in zip(gradients, slots, strict=True):
-            name, total = checks.describe(path), self._sums[slot]
+        for (path, gradient), key in zip(gradients, keys, strict=True):
+            name, total = checks.describe(path), sums[key]
             shape: tuple[int, ...] = ()
             if self._granularity == "row":
                 shape = self._row_shape(name, gradient, total, untracked)
             why = f"which {name} needs. {remedy}"
-            checks.check_shape(f"`state.b_squared[{slot}]`", total, shape, why)
-        return slots
+            checks.check_shape(f"`state.b_squared[{key!r}]`", total, shape, why)
+        slots = {key: slot for slot, key in enumerate(sorted(names.entries(sums)))}
+        return [slots[key] for key in keys]
 
     def _row_shape(
         self, name: str, gradient: jax.Array, total: Any, untracked: frozenset[Any]

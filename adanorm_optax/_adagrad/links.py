@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
 from adanorm_optax._core import checks, decay
 from adanorm_optax._core.precision import (
     wide_zeros,
@@ -25,7 +26,8 @@ def chain(*links: optax.GradientTransformation) -> optax.GradientTransformation:
                 f"another optimizer. {checks.STATE_REMEDY}"
             )
         for index, (part, like) in enumerate(zip(state, expected, strict=True)):
-            checks.check_state_type(part, type(like), f"state[{index}]")
+            if not isinstance(like, ScaleByAdaGradNormState):  # It checks its own.
+                checks.check_state_type(part, type(like), f"state[{index}]")
         return inner.update(updates, state, params)
 
     return optax.GradientTransformation(inner.init, update)

@@ -21,15 +21,21 @@ class ScaleByAdaGradNormState(NamedTuple):
     """The state of `scale_by_adagrad_norm`.
 
     Attributes:
-        b_squared: b_t². A scalar for "global", a tuple in the order of the
-            floating-point leaves for "leaf" and "row", and a tree like the
-            parameters for "coordinate".
+        b_squared: b_t². A scalar for "global", a dict from each array's name, as in
+            "layers.0.kernel", for "leaf" and "row", and a tree like the parameters
+            for "coordinate".
         compensation: What rounding has so far left out of `b_squared`, in the
             same layout. None for "coordinate", where it would double the state.
     """
 
     b_squared: Any
     compensation: Any
+
+
+class ScaleByLeafNormState(ScaleByAdaGradNormState):
+    """That of "leaf". By its shapes alone, a stack of them could be one of "row"."""
+
+    __slots__ = ()
 
 
 def scale_by_adagrad_norm(
@@ -68,11 +74,12 @@ def divide_by_b(
     check_granularity(granularity)
     axes = as_axes(axis_name)
     compensated = granularity != "coordinate"
+    kind = ScaleByLeafNormState if granularity == "leaf" else ScaleByAdaGradNormState
 
     def init(params: optax.Params) -> ScaleByAdaGradNormState:
         zeros = zero_sums(granularity, params, axes)
         b_squared = jax.tree.map(lambda z: (z + start * start).astype(z.dtype), zeros)
-        return ScaleByAdaGradNormState(b_squared, zeros if compensated else None)
+        return kind(b_squared=b_squared, compensation=zeros if compensated else None)
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
@@ -85,7 +92,7 @@ def divide_by_b(
         )
         # g_t / b_t
         scaled = groups.divide_by_root(b_squared)
-        return scaled, ScaleByAdaGradNormState(b_squared, compensation)
+        return scaled, state._replace(b_squared=b_squared, compensation=compensation)
 
     return optax.GradientTransformation(init, update)
 

@@ -6,12 +6,11 @@
 2. `whitening.py` shrinks a matrix's strongest directions, if asked to.
 3. `momentum.py` smooths the direction.
 4. Each weight moves by: learning rate · relative step · magnitude · direction.
-5. `trajectory.py` follows one weight of each row, and gathers evidence from them.
+5. `trajectory.py` follows some weights of each array, and gathers their evidence.
 6. `step_rule.py` turns that evidence into the next relative step.
 
-They work on the records in `records.py`. `state.py` makes those from the saved tree and
-back, `validation.py` checks that tree, and `upgrade.py` reads its older formats.
-`readings.py` finds the numbers that `metrics` shows.
+They work on the records in `state.py`, which are saved as they are. `initial.py` makes
+a fresh state, `validation.py` checks one, and `readings.py` finds what `metrics` shows.
 
 Terms:
     row: One index of an array's longest axis. In a vector, each value is a row.
@@ -25,10 +24,11 @@ Terms:
         that initialisers give. The *mean* magnitude is that of the whole model.
     relative step: How far a weight moves at a learning rate of 1, in magnitudes.
     step size: The relative step times the mean magnitude. It compares with Adam's rate.
-    pick: The position in its row of the weight that step 5 follows.
+    slot: The place of one followed weight. `slots.py` says which these are.
+    table: What is known of the followed weights, for all slots of all arrays.
     distance: The estimate of how far the weights have to go, in magnitudes.
     coherence: The mean cos² of successive directions. It is 0 for noise.
-    persistence: One matrix's mean cosine of successive directions.
+    persistence: One array's mean cosine of successive directions.
     straightness: 1 if all weights keep going away from their origin, and soon 0 if not.
     damping: A factor on the step, which decays while the learning rate is constant.
     age: The count in thousands, and at least 1. `step_rule._aged` has all that it does.

@@ -1,12 +1,14 @@
 """`auto_adagrad_norm`, as users call it."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import optax
 
+from adanorm_optax._auto.initial import init
 from adanorm_optax._auto.options import Options
-from adanorm_optax._auto.transform import descend_by_estimate
+from adanorm_optax._auto.transform import update
 from adanorm_optax._core.mapped_axes import AxisName
 from adanorm_optax._core.peaks import warn_of_peak
 from adanorm_optax._core.trees import keep_types
@@ -24,13 +26,13 @@ def auto_adagrad_norm(
     whiten: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """An optimizer that finds its own step size, with a few numbers of state a row.
+    """An optimizer that finds its own step size, and keeps little state.
 
     Like Adafactor, it divides each gradient by the recent root mean square of its
     rows and columns. Like Prodigy, it raises its step size with an estimate of how
     far the weights have to go. The guarantee of `adagrad_norm` does not cover it.
 
-    `init` reads only shapes and dtypes. Pass `params` to `update` if you can: they
+    `init` reads only shapes and dtypes. `update` needs `params`, which
     show how large the weights are, and how far they really moved.
 
     Args:
@@ -49,7 +51,7 @@ def auto_adagrad_norm(
             `whiten`, so do matrices of up to 2,048 values.
         weight_decay: Decoupled weight decay, multiplied by the step size. That can
             be ten times AdamW's learning rate, and AdamW's value then decays ten
-            times as fast. With it, `update` needs `params`.
+            times as fast.
         mask: Where to apply weight decay: a tree of booleans, or a function from
             the parameters to one.
         whiten: Also shrink the few strongest directions on each side of every
@@ -64,7 +66,7 @@ def auto_adagrad_norm(
         >>> params, optimum = jnp.zeros(2), jnp.array([300.0, -40.0])
         >>> state, update = optimizer.init(params), jax.jit(optimizer.update)
         >>> for _ in range(300):
-        ...     updates, state = update(params - optimum, state)
+        ...     updates, state = update(params - optimum, state, params)
         ...     params = optax.apply_updates(params, updates)
         >>> [round(w) for w in params.tolist()]
         [300, -40]
@@ -83,8 +85,10 @@ def auto_adagrad_norm(
         whiten=whiten,
         axis_name=axis_name,
     )
-    optimizer = keep_types(descend_by_estimate(options))
-    return warn_of_peak(optimizer, [learning_rate], _rate_warning)
+    inner = optax.GradientTransformation(
+        partial(init, options), partial(update, options)
+    )
+    return warn_of_peak(keep_types(inner), [learning_rate], _rate_warning)
 
 
 def _rate_warning(peak: float) -> str | None:

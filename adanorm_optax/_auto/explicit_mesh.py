@@ -2,27 +2,29 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
-from adanorm_optax._auto.records import WorkingState
+from adanorm_optax._auto.state import AutoState
+from adanorm_optax._core import names
 from adanorm_optax._core.placement import check_one_mesh, mesh_of
 
-Step = Callable[..., tuple[list[jax.Array], WorkingState]]
+Step = Callable[..., tuple[dict[str, jax.Array], AutoState]]
 
 
 def with_automatic_axes(
-    step: Step, gradients: list[jax.Array], state: WorkingState
+    step: Step, gradients: dict[str, jax.Array], state: AutoState
 ) -> Step:
     """Leaves the layouts inside `step` to XLA, even on an explicit mesh.
 
     So its arguments may be placed in any way. It gives moves and a state, which are
     placed as these gradients and this state are.
     """
-    meshes = [mesh for mesh in map(mesh_of, gradients) if mesh.explicit_axes]
+    meshes = [mesh for mesh in map(mesh_of, gradients.values()) if mesh.explicit_axes]
     if not meshes:
         return step
-    check_one_mesh(gradients)
+    check_one_mesh(list(gradients.values()))
     mesh = meshes[0]
 
     def placement(x: jax.Array, gradient: jax.Array | None = None) -> jax.NamedSharding:
@@ -31,10 +33,20 @@ def with_automatic_axes(
             x = gradient
         return jax.NamedSharding(mesh, jax.typeof(x).sharding.spec)
 
-    arrays = [
-        jax.tree.map(functools.partial(placement, gradient=gradient), array)
-        for gradient, array in zip(gradients, state.arrays, strict=True)
-    ]
-    moves, scalars = jax.tree.map(placement, (gradients, state._replace(arrays=[])))
-    places = moves, scalars._replace(arrays=arrays)
-    return jax.sharding.auto_axes(step, axes=mesh.explicit_axes, out_sharding=places)
+    def beside_gradients(parts: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: jax.tree.map(
+                functools.partial(placement, gradient=gradients.get(name)), part
+            )
+            for name, part in parts.items()
+        }
+
+    moves, places = jax.tree.map(placement, (gradients, state))
+    averages = beside_gradients(names.by_name(state.average))
+    places = places._replace(
+        arrays=beside_gradients(state.arrays),
+        average=names.replaced(state.average, averages),
+    )
+    return jax.sharding.auto_axes(
+        step, axes=mesh.explicit_axes, out_sharding=(moves, places)
+    )

@@ -1,11 +1,14 @@
 """How one array divides into rows and columns, and across devices."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 
+from adanorm_optax._auto.state import ArrayState
 from adanorm_optax._core.mapped_axes import Axes, axes_that_split
 from adanorm_optax._core.rows import axes_within_row
 
@@ -27,10 +30,16 @@ class Layout:
                 "of `auto_adagrad_norm` depends on each array's lengths. Export it "
                 "with fixed shapes for the weights; the batch's may be symbolic."
             )
-        spanned = () if 0 in x.shape else axes_within_row(x.shape)
-        row_axes = tuple(a for a in spanned if x.shape[a] > 1)
+        row_axes = tuple(a for a in axes_within_row(x.shape) if x.shape[a] > 1)
         split = axes_that_split(x, axes)
         return cls(shape=x.shape, row_axes=row_axes, split=split)
+
+    @classmethod
+    def of_state(cls, array: ArrayState) -> Self:
+        """The rows' and the columns' moments together span the array."""
+        moments = jax.tree.leaves((array.row_moments, array.column_moments))
+        shape = jnp.broadcast_shapes(*(x.shape for x in moments))
+        return cls.of(jax.ShapeDtypeStruct(shape, jnp.float32), axes=())
 
     @property
     def is_vector(self) -> bool:
@@ -52,14 +61,20 @@ class Layout:
 
     @property
     def row_count(self) -> int:
-        """In all shards together, and 1 for an empty array."""
+        """In all shards together."""
         shards = math.prod(map(jax.lax.axis_size, self.split))
-        return max(self.local_row_count, 1) * shards
+        return self.local_row_count * shards
 
     @property
     def size(self) -> int:
-        return 0 if 0 in self.shape else self.row_count * self.row_length
+        return self.row_count * self.row_length
 
-    @property
-    def standard_magnitude(self) -> float:
-        return self.row_count**-0.5
+
+def with_values(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    """An empty array has no rows, and gets no state."""
+    return {name: x for name, x in arrays.items() if 0 not in x.shape}
+
+
+def for_each(numbers: Sequence[float], like: jax.Array) -> jax.Array:
+    """A vector with a number for each array. A size may be beyond 32-bit integers."""
+    return jnp.array(list(map(float, numbers)), like.dtype)

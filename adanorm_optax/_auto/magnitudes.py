@@ -5,48 +5,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
-from adanorm_optax._auto.arithmetic import divide, ratio
-from adanorm_optax._auto.records import ArrayState, Shared
+from adanorm_optax._auto.arithmetic import ratio
+from adanorm_optax._auto.layout import Layout, for_each
 
 # Weights that start at 0 must move too, so they count as this share of the standard.
 LEAST_MAGNITUDE = 0.25
 
 
-class Means(NamedTuple):
-    """Geometric means over the weights of all arrays that have had a gradient."""
-
-    magnitude: jax.Array
-    measured_magnitude: jax.Array  # 0 before any gradient.
-
-
-def magnitude(
-    measured: jax.Array, standard: ArrayLike, mean_measured: jax.Array
-) -> jax.Array:
-    """An array's measured magnitude, raised towards the others' if it is small."""
-    standard = jnp.asarray(standard, measured.dtype)
-    least = jnp.clip(mean_measured, LEAST_MAGNITUDE * standard, standard)
-    return jnp.maximum(measured, least)
+class Magnitudes(NamedTuple):
+    each: jax.Array  # Of each array.
+    standard: jax.Array  # Of each array, as an initialiser would give it.
+    mean: jax.Array  # Geometric, over the weights of arrays that have had a gradient.
 
 
-def pace(magnitude: jax.Array, shared: Shared) -> jax.Array:
-    """The factor that slows an old run's large weights to the mean step size."""
-    return jnp.clip(divide(shared.mean_magnitude, magnitude), shared.aged.least_pace, 1)
-
-
-def means(arrays: Sequence[ArrayState]) -> Means:
-    layouts = [array.layout for array in arrays]
-    measured = jnp.stack([array.trajectory.measured_magnitude for array in arrays])
-    standard = jnp.array([x.standard_magnitude for x in layouts], measured.dtype)
-    sizes = jnp.array([float(x.size) for x in layouts], measured.dtype)
+def from_measured(measured: jax.Array, layouts: Sequence[Layout]) -> Magnitudes:
+    """Raises each array's measured magnitude towards the others', if it is small."""
+    standard = for_each([x.row_count**-0.5 for x in layouts], like=measured)
+    sizes = for_each([x.size for x in layouts], like=measured)
     mean_measured = _geometric_mean(measured, sizes)
+    least = jnp.clip(mean_measured, LEAST_MAGNITUDE * standard, standard)
+    each = jnp.maximum(measured, least)
     # In the first update no array has been measured, so all of them count.
     votes = jnp.where((measured > 0) | (mean_measured == 0), sizes, 0)
-    return Means(
-        magnitude=_geometric_mean(magnitude(measured, standard, mean_measured), votes),
-        measured_magnitude=mean_measured,
-    )
+    return Magnitudes(each=each, standard=standard, mean=_geometric_mean(each, votes))
 
 
 def _geometric_mean(x: jax.Array, weights: jax.Array) -> jax.Array:

@@ -9,8 +9,8 @@ import optax
 from jax.typing import ArrayLike, DTypeLike
 
 from adanorm_optax._auto import step_rule
-from adanorm_optax._auto.records import Hyperparameters, Weights
-from adanorm_optax._core import checks, decay
+from adanorm_optax._auto.step_rule import Hyperparameters
+from adanorm_optax._core import checks, decay, names
 from adanorm_optax._core.mapped_axes import Axes, AxisName, as_axes
 
 
@@ -68,29 +68,19 @@ class Options:
             least_distance=least_distance,
         )
 
-    def weights(
+    def weight_decays(
         self,
         count: jax.Array,
         updates: optax.Updates,
         params: optax.Params | None,
         dtype: DTypeLike,
-    ) -> list[Weights | None]:
-        """For each gradient, its weights and their decay, or None without `params`."""
-        decays = {}
-        if self.weight_decay is not None:
-            decay.check_has_params(params)
-            chosen = decay.chosen_leaves(self.mask, updates, params)
-            value = jnp.asarray(self.weight_decay(count), dtype)
-            decays = {
-                path: value for path, on in jax.tree.leaves_with_path(chosen) if on
-            }
-        if params is None:
-            return [None for _ in jax.tree.leaves(updates)]
-        values = dict(jax.tree.leaves_with_path(params))
-        return [
-            Weights(values=values[path], decay=decays.get(path))
-            for path, _ in jax.tree.leaves_with_path(updates)
-        ]
+    ) -> dict[str, jax.Array]:
+        """By name, for the arrays that decay."""
+        if self.weight_decay is None:
+            return {}
+        chosen = names.by_name(decay.chosen_leaves(self.mask, updates, params))
+        value = jnp.asarray(self.weight_decay(count), dtype)
+        return {name: value for name, decays in chosen.items() if decays}
 
 
 def _as_schedule(name: str, rate: optax.ScalarOrSchedule) -> optax.Schedule:

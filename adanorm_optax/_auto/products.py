@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._auto.sampling import Reader
+from adanorm_optax._auto.slots import Reader
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.mapped_axes import Axes, tracked_axes
 from adanorm_optax._core.precision import squared_magnitude, working_dtype

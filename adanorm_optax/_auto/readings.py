@@ -1,43 +1,30 @@
-"""The few numbers that explain a run, read from its saved state alone."""
+"""The few numbers that explain a run, read from its state alone."""
 
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._auto import magnitudes, state, upgrade
+from adanorm_optax._auto import magnitudes
 from adanorm_optax._auto.arithmetic import ratio
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.state import AutoAdaGradNormState, Place, SavedLeaf
+from adanorm_optax._auto.state import AutoState
+from adanorm_optax._core import names
 
 
-def readings(saved: AutoAdaGradNormState) -> dict[str, jax.Array]:
+def readings(state: AutoState) -> dict[str, jax.Array]:
     """By the names that `metrics` gives them. There are none without any array."""
-    leaves = state.leaves_of(saved)
-    if not leaves:
+    arrays = [array for _, array in sorted(names.entries(state.arrays).items())]
+    if not arrays:
         return {}
-    places = [Place(key_path=(), slot=slot) for slot in range(len(leaves))]
-    layouts = [_layout_of(leaf) for leaf in leaves]
-    working = state.to_working(
-        saved._replace(average=None), places, layouts, sees_weights=True
-    )
-    is_whitened = isinstance(leaves[0], state.WhitenedLeafState)
-    working = upgrade.before_step(working, saved, is_whitened)
-
-    magnitude = magnitudes.means(working.arrays).magnitude
-    size = max(sum(layout.size for layout in layouts), 1)
+    layouts = list(map(Layout.of_state, arrays))
+    magnitude = magnitudes.from_measured(state.table.measured_magnitude, layouts).mean
+    size = sum(layout.size for layout in layouts)
     mean_square = sum(
-        jnp.sum(array.row_moments * (array.layout.row_length / size))
-        for array in working.arrays
+        jnp.sum(array.row_moments * (layout.row_length / size))
+        for array, layout in zip(arrays, layouts, strict=True)
     )
     return {
-        "relative_step": ratio(jnp.asarray(saved.step), magnitude),
+        "relative_step": ratio(state.rule.step_size, magnitude),
         "weight_magnitude": magnitude,
         "gradient_scale": jnp.sqrt(mean_square),
-        "damping": working.rule.damping,
+        "damping": jnp.exp(state.rule.log_damping),
     }
-
-
-def _layout_of(leaf: SavedLeaf) -> Layout:
-    """The rows' and the columns' moments together span the array."""
-    moments = jax.tree.leaves(state.parts_of(leaf)[0].moments)
-    shape = jnp.broadcast_shapes(*(x.shape for x in moments))
-    return Layout.of(jax.ShapeDtypeStruct(shape, jnp.float32), axes=())

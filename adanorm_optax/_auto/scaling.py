@@ -1,17 +1,16 @@
 """Step 1: normalising a gradient by the recent scale of its rows and columns."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 
 from adanorm_optax._auto.arithmetic import blend, divide, ratio
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.records import Aged, ArrayState, Shared
-from adanorm_optax._auto.sampling import Reader
+from adanorm_optax._auto.slots import Reader
+from adanorm_optax._auto.state import ArrayState
+from adanorm_optax._auto.step_rule import Aged
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.precision import nan_if_infinite, rsqrt, widen
 from adanorm_optax._core.squares import sum_of_squares
@@ -29,34 +28,16 @@ class Scaled(NamedTuple):
     energy: jax.Array  # Each column's sum of squares, once it is scaled.
 
     def values(self, read: Reader = jnp.asarray) -> jax.Array:
-        # Columns first: XLA would store a product that it also met in `_normalise`.
+        # Columns first: XLA would store a product that it also met in `normalise`.
         scaled_columns = widen(read(self.gradient)) * read(self.column_factor)
         return scaled_columns * read(self.row_factor)
 
 
 def normalise(
-    gradients: Sequence[jax.Array], arrays: Sequence[ArrayState], shared: Shared
-) -> tuple[list[Scaled], list[ArrayState]]:
-    """The scaled gradients, and the states with their new moments."""
-    all_scaled, new_arrays = [], []
-    for gradient, array in zip(gradients, arrays, strict=True):
-        scaled, rows, columns = _normalise(
-            gradient, array.row_moments, array.column_moments, array.layout, shared.aged
-        )
-        all_scaled.append(scaled)
-        new_arrays.append(array._replace(row_moments=rows, column_moments=columns))
-    return all_scaled, new_arrays
-
-
-@jax.jit
-def _normalise(
-    gradient: jax.Array,
-    row_moments: jax.Array,
-    column_moments: jax.Array | None,
-    layout: Layout,
-    aged: Aged,
-) -> tuple[Scaled, jax.Array, jax.Array | None]:
-    aged = optax.tree.cast(aged, row_moments.dtype)
+    gradient: jax.Array, state: ArrayState, layout: Layout, aged: Aged
+) -> tuple[Scaled, ArrayState]:
+    """The scaled gradient, and the state with its new moments."""
+    row_moments, column_moments = state.row_moments, state.column_moments
     gradient = xla_hints.keep_narrow(gradient)
 
     # Bring each row to about 1. This gradient counts in full, so a spike scales itself.
@@ -82,7 +63,9 @@ def _normalise(
     if column_moments is not None:
         most = LARGEST_SPIKE**2 * jnp.maximum(column_moments, 1)
         column_moments = _follow(column_moments, jnp.minimum(squares, most), aged)
-    return scaled, row_moments, column_moments
+    return scaled, state._replace(
+        row_moments=row_moments, column_moments=column_moments
+    )
 
 
 def _next_row_moments(

@@ -1,27 +1,21 @@
-"""Step 6: from the evidence of all arrays to the next relative step.
+"""Step 6: from the evidence of all arrays to the next update's plan.
 
 The distance is Prodigy's (Mishchenko and Defazio, arXiv 2306.06101). If the loss is
 convex, Σ λ⟨g, w₀ - w⟩ / ‖Σ λ g‖₁ is at most the furthest that a weight has to go, where
 λ is the learning rate. Here it is in magnitudes, and the step counts it as 1 at most.
 """
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adanorm_optax._auto import magnitudes
-from adanorm_optax._auto.arithmetic import blend, ratio
-from adanorm_optax._auto.records import (
-    Aged,
-    ArrayState,
-    Evidence,
-    Hyperparameters,
-    Shared,
-    StepRule,
-    Weights,
-    WorkingState,
-)
+from adanorm_optax._auto.arithmetic import blend, divide, ratio
+from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.state import AutoState, StepRule, Table
 
 FIRST_DISTANCE = 1.6e-4  # Without `initial_step`. Pretrained models need it this short.
 LONGEST_STEP = 0.22  # The relative step at a distance of 1.
@@ -37,55 +31,106 @@ STRAIGHTNESS_POWER = 8  # So that only nearly all weights together count as stra
 
 DAMPING_UPDATES = 300  # At a constant rate, the step has halved after this many.
 LEAST_DAMPING = 0.15  # So that a run can still follow a change.
-DAMPING_RISE = 0.01  # In each update, of a damping that was saved below the least.
 STAIR = 0.01  # A rate that has fallen by more than this share may be held anew.
 
 
-def shared_scalars(
-    state: WorkingState,
-    weights: Sequence[Weights | None],
+class Hyperparameters(NamedTuple):
+    """Their values in this update."""
+
+    learning_rate: jax.Array
+    momentum: jax.Array
+    least_distance: jax.Array  # What `initial_step` stands for.
+
+
+class Aged(NamedTuple):
+    """All that changes as a run grows old."""
+
+    rising_share: jax.Array  # In a moment, of a square that is above it.
+    falling_share: jax.Array  # Of one that is below.
+    slack: jax.Array  # The factor by which the limit on a mean square has opened.
+    evidence_weight: jax.Array  # The factor on the estimate of the distance.
+    least_pace: jax.Array  # The factor by which large weights may be slowed.
+
+
+class Plan(NamedTuple):
+    """What the previous update settles for this one."""
+
+    count: jax.Array  # type: ignore[assignment]
+    learning_rate: jax.Array
+    momentum: jax.Array
+    step_size: jax.Array  # Before the learning rate.
+    coherence: jax.Array
+    fading: jax.Array  # The part of itself that each sum over time keeps.
+    aged: Aged
+    # A value for each array.
+    magnitudes: jax.Array
+    ceilings: jax.Array  # How far its measured magnitude may rise.
+    steps: jax.Array  # The factor on its direction.
+    decay_steps: jax.Array  # The factor on its weight decay.
+
+
+class Evidence(NamedTuple):
+    """Sums over the weights w, with gradient g and direction d, one for each array."""
+
+    progress: jax.Array  # ⟨g, w₀ - w⟩
+    slope: jax.Array  # magnitude · ‖Σ g‖₁
+    agreement: jax.Array  # ⟨d, the last d⟩
+    energy: jax.Array  # The mean of those two directions' squared norms.
+    outward: jax.Array  # How many more weights go away from their origin than back.
+    moved: jax.Array  # How many have left their origin.
+
+
+def plan(
+    state: AutoState,
+    table: Table,
+    layouts: Sequence[Layout],
+    weight_decays: Sequence[jax.Array | None],
     hyperparameters: Hyperparameters,
-) -> Shared:
-    """They need no gradient of this update, so no array has to wait for another."""
+) -> Plan:
+    """For the arrays that have a gradient, whose part of the table this is."""
     rule, count = state.rule, state.count.astype(state.rule.step_size.dtype)
-    means = magnitudes.means(state.arrays)
+    magnitude = magnitudes.from_measured(table.measured_magnitude, layouts)
     distance = jnp.maximum(rule.distance, hyperparameters.least_distance)
-    relative_step = rule.damping * relative_step_at(distance, count)
-    step_size = relative_step * means.magnitude
+    relative_step = jnp.exp(rule.log_damping) * relative_step_at(distance, count)
+    step_size = relative_step * magnitude.mean
+    aged = _aged(count, rule.coherence, step_size * _mean_decay(weight_decays, layouts))
+
+    # An old run slows its large weights to the mean step size.
+    paces = jnp.clip(divide(magnitude.mean, magnitude.each), aged.least_pace, 1)
+    shares = hyperparameters.learning_rate * relative_step * paces
+    # All arrays decay alike, once a gradient has shown which of them count.
+    is_measured = jnp.any(table.measured_magnitude > 0)
     # The sums weigh each update by its squared step size: a rise fades the past.
     last_over_next = ratio(rule.step_size, step_size)
-    fading = (1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2
-    shrinkage = step_size * _mean_decay(weights, state.arrays)
-    return Shared(
+    growth = jnp.maximum(rule.distance, 1)
+    return Plan(
         count=count,
         learning_rate=hyperparameters.learning_rate,
         momentum=hyperparameters.momentum,
-        relative_step=relative_step,
-        mean_magnitude=means.magnitude,
-        mean_measured_magnitude=means.measured_magnitude,
-        aged=_aged(count, rule.coherence, shrinkage, weights[0] is not None),
+        step_size=step_size,
         coherence=rule.coherence,
-        ceiling_growth=jnp.maximum(rule.distance, 1),
-        fading=state.keeps_sums * fading,
-        keeps_sums=state.keeps_sums,
+        fading=(1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2,
+        aged=aged,
+        magnitudes=magnitude.each,
+        ceilings=jnp.maximum(magnitude.standard, growth * magnitude.each),
+        steps=shares * magnitude.each,
+        decay_steps=shares * jnp.where(is_measured, magnitude.mean, magnitude.each),
     )
 
 
 def _mean_decay(
-    weights: Sequence[Weights | None], arrays: Sequence[ArrayState]
+    weight_decays: Sequence[jax.Array | None], layouts: Sequence[Layout]
 ) -> jax.Array | float:
     """The weight decay, times the share of all weights that it applies to."""
     decay, decayed = None, 0
-    for given, array in zip(weights, arrays, strict=True):
-        if given is not None and given.decay is not None:
-            decay, decayed = given.decay, decayed + array.layout.size
-    total = max(sum(array.layout.size for array in arrays), 1)
+    for given, layout in zip(weight_decays, layouts, strict=True):
+        if given is not None:
+            decay, decayed = given, decayed + layout.size
+    total = sum(layout.size for layout in layouts)
     return 0.0 if decay is None else decay * (decayed / total)
 
 
-def _aged(
-    count: jax.Array, coherence: jax.Array, shrinkage: jax.Array, sees_weights: bool
-) -> Aged:
+def _aged(count: jax.Array, coherence: jax.Array, shrinkage: jax.Array) -> Aged:
     """A young run's rule would let the weights of an old one grow without end."""
     age = jnp.maximum(count / DECAY_UPDATES, 1)
     share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, coherence)
@@ -103,8 +148,7 @@ def _aged(
         # Over a long time, drift and noise add up to look like a distance.
         evidence_weight=1 / age,
         # Long steps let a norm's scale wander, wherever the loss does not hold it.
-        # Unseen weights are taken to start at 0, so no scale gets such steps.
-        least_pace=1 / age if sees_weights else jnp.ones_like(age),
+        least_pace=1 / age,
     )
 
 
@@ -122,26 +166,21 @@ def distance_for(relative_step: jax.Array) -> jax.Array:
     return jnp.maximum(by_the_power, relative_step / MOST_DISTANCES)
 
 
-def revise(
-    rule: StepRule, evidence: Evidence, shared: Shared, sees_weights: bool
-) -> StepRule:
+def revise(rule: StepRule, evidence: Evidence, plan: Plan) -> StepRule:
     total = jax.tree.map(jnp.sum, evidence)
-    progress = shared.fading * rule.progress + shared.learning_rate * total.progress
+    progress = plan.fading * rule.progress + plan.learning_rate * total.progress
     # Directions that agree are correlated noise, unless the weights travel straight.
     trust = jnp.maximum((1 - rule.coherence) ** 2, _straightness(total))
-    estimate = shared.aged.evidence_weight * trust * ratio(progress, total.slope)
-    if not sees_weights:
-        # A frozen array's proposed moves add up as if it had far to go.
-        all_travel = jnp.all((_straightness(evidence) > 1 / 2) | (evidence.moved == 0))
-        estimate = jnp.where(all_travel, estimate, jnp.minimum(estimate, 1))
+    estimate = plan.aged.evidence_weight * trust * ratio(progress, total.slope)
     cosine = ratio(total.agreement, total.energy)
     return StepRule(
-        step_size=shared.relative_step * shared.mean_magnitude,
+        step_size=plan.step_size,
+        last_rate=plan.learning_rate,
+        held_rate=_next_held_rate(rule.held_rate, plan.learning_rate),
         distance=jnp.maximum(jnp.minimum(rule.distance, 1), estimate),
         progress=progress,
         coherence=blend(rule.coherence, cosine**2, COHERENCE_SHARE),
-        damping=_next_damping(rule, shared),
-        held_rate=_next_held_rate(rule.held_rate, shared.learning_rate),
+        log_damping=_next_log_damping(rule, plan),
     )
 
 
@@ -149,12 +188,12 @@ def _straightness(evidence: Evidence) -> jax.Array:
     return jnp.maximum(ratio(evidence.outward, evidence.moved), 0) ** STRAIGHTNESS_POWER
 
 
-def _next_damping(rule: StepRule, shared: Shared) -> jax.Array:
+def _next_log_damping(rule: StepRule, plan: Plan) -> jax.Array:
     """It decays while the learning rate is held, and recovers while that changes."""
-    is_held = (shared.learning_rate == rule.held_rate) & (shared.learning_rate > 0)
-    drift = jnp.where(is_held, -1, 1) / (DAMPING_UPDATES + shared.count)
-    least = jnp.minimum((1 + DAMPING_RISE) * rule.damping, LEAST_DAMPING)
-    return jnp.clip(rule.damping * (1 + drift), least, 1)
+    is_held = (plan.learning_rate == rule.held_rate) & (plan.learning_rate > 0)
+    drift = jnp.where(is_held, -1, 1) / (DAMPING_UPDATES + plan.count)
+    least = jnp.full_like(drift, math.log(LEAST_DAMPING))
+    return jnp.clip(rule.log_damping + jnp.log1p(drift), least, 0)
 
 
 def _next_held_rate(held_rate: jax.Array, rate: jax.Array) -> jax.Array:

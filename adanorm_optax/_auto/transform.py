@@ -1,116 +1,177 @@
-"""The transformation behind `auto_adagrad_norm`. `_step` shows the six steps."""
+"""The update of `auto_adagrad_norm`. `_step` and `_step_array` take its six steps."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from adanorm_optax._auto import (
-    magnitudes,
     momentum,
     scaling,
-    state,
+    slots,
     step_rule,
     trajectory,
-    upgrade,
     validation,
     whitening,
 )
 from adanorm_optax._auto.explicit_mesh import with_automatic_axes
+from adanorm_optax._auto.layout import Layout, with_values
 from adanorm_optax._auto.options import Options
-from adanorm_optax._auto.records import (
-    ArrayState,
-    Hyperparameters,
-    Shared,
-    Weights,
-    WorkingState,
-)
-from adanorm_optax._auto.state import AutoAdaGradNormState
-from adanorm_optax._core import xla_hints
+from adanorm_optax._auto.state import ArrayState, AutoState
+from adanorm_optax._auto.step_rule import Hyperparameters, Plan
+from adanorm_optax._auto.trajectory import Sample
+from adanorm_optax._core import names, xla_hints
 from adanorm_optax._core.precision import widen
+
+
+class _Given(NamedTuple):
+    """What `update` was given for one array."""
+
+    gradient: jax.Array
+    weights: jax.Array
+    weight_decay: jax.Array | None
+    layout: Layout
+
+
+class _Orders(NamedTuple):
+    """One array's entries in the plan and the table."""
+
+    step: jax.Array
+    decay_step: jax.Array
+    persistence: jax.Array
+    places: slots.Places
+
+
+class _Result(NamedTuple):
+    """What one array's steps give."""
+
+    move: jax.Array
+    sample: Sample
+    state: ArrayState
+    average: jax.Array | None
+    draft: whitening.Draft | None
+
+
+def update(
+    options: Options,
+    updates: optax.Updates,
+    state: AutoState,
+    params: optax.Params | None = None,
+) -> tuple[optax.Updates, AutoState]:
+    """Not a chain: the estimate must see the rate that the weights moved by."""
+    gradients = with_values(names.by_name(updates))
+    layouts = validation.checked_layouts(options, updates, state, params)
+    if not gradients:
+        return updates, state._replace(count=optax.safe_increment(state.count))
+    dtype, weights = state.rule.step_size.dtype, names.by_name(params)
+    decays = options.weight_decays(state.count, updates, params, dtype)
+    given = {
+        name: _Given(
+            gradient=gradient,
+            weights=weights[name],
+            weight_decay=decays.get(name),
+            layout=layouts[name],
+        )
+        for name, gradient in sorted(gradients.items())  # As the table has them.
+    }
+    step = with_automatic_axes(_step, gradients, state)
+    moves, state = step(given, state, options.hyperparameters(state.count, dtype))
+    return names.replaced(updates, moves), state
 
 
 @jax.jit
 def _step(
-    gradients: list[jax.Array],
-    weights: list[Weights | None],
-    before: WorkingState,
-    hyperparameters: Hyperparameters,
-) -> tuple[list[jax.Array], WorkingState]:
-    """One update of all arrays. Each list has an entry for each of them."""
-    shared = step_rule.shared_scalars(before, weights, hyperparameters)
-    followed, arrays = trajectory.pick(weights, before.arrays, shared)
-    # 1. Normalise each gradient by its rows, and then by its columns.
-    scaled, arrays = scaling.normalise(gradients, arrays, shared)
-    # 2. Shrink the strongest directions of each matrix that has a sketch.
-    directions, arrays = whitening.whiten(scaled, arrays, shared)
-    # 3. Smooth each direction that has a moving average.
-    smoothed, arrays = momentum.smooth(directions, arrays, shared)
-    # 4. Move, once the values that step 5 needs have been read.
-    samples = list(map(trajectory.sample_of, directions, followed, arrays))
-    move = functools.partial(_move, shared=shared)
-    moves = list(map(move, smoothed, weights, samples, arrays))
-    # 5. Follow one weight of each row.
-    evidence, arrays = trajectory.follow(samples, arrays, shared)
+    given: dict[str, _Given], state: AutoState, hyperparameters: Hyperparameters
+) -> tuple[dict[str, jax.Array], AutoState]:
+    # An array whose gradient is None takes no part, and its state stays as it is.
+    has_gradient = [name in given for name in sorted(state.arrays)]
+    table = trajectory.take(state.table, has_gradient)
+    layouts = [x.layout for x in given.values()]
+    decays = [x.weight_decay for x in given.values()]
+
+    # The plan needs no gradient of this update, so no array has to wait for another.
+    plan = step_rule.plan(state, table, layouts, decays, hyperparameters)
+    orders = _Orders(
+        step=plan.steps,
+        decay_step=plan.decay_steps,
+        persistence=table.persistence,
+        places=slots.places(table, layouts),
+    )
+    # Steps 1 to 4.
+    averages = names.by_name(state.average)
+    results = {
+        name: _step_array(x, state.arrays[name], averages.get(name), own, plan)
+        for (name, x), own in zip(
+            given.items(), xla_hints.unstacked(orders), strict=True
+        )
+    }
+    sketches = whitening.finish({name: x.draft for name, x in results.items()})
+    # 5. Follow some weights of each array.
+    sample = jax.tree.map(
+        lambda *x: jnp.stack(x), *(x.sample for x in results.values())
+    )
+    precisions = [float(jnp.finfo(x.weights.dtype).eps) for x in given.values()]
+    table, evidence = trajectory.follow(table, sample, precisions, layouts, plan)
     # 6. Revise the relative step.
-    sees_weights = weights[0] is not None
-    rule = step_rule.revise(before.rule, evidence, shared, sees_weights)
-    return moves, before._replace(rule=rule, arrays=arrays)
+    rule = step_rule.revise(state.rule, evidence, plan)
 
-
-@jax.jit  # Traced once for all arrays of a shape, as in the other steps.
-def _move(
-    direction: jax.Array,
-    weights: Weights | None,
-    sample: trajectory.Sample,
-    array: ArrayState,
-    shared: Shared,
-) -> jax.Array:
-    measured = array.trajectory.measured_magnitude
-    shared = shared.like(measured)
-    magnitude = magnitudes.magnitude(
-        measured, array.layout.standard_magnitude, shared.mean_measured_magnitude
+    arrays = {n: x.state._replace(sketch=sketches.get(n)) for n, x in results.items()}
+    averages = {name: x.average for name, x in results.items()}
+    return {name: x.move for name, x in results.items()}, AutoState(
+        count=optax.safe_increment(state.count),
+        rule=rule,
+        table=trajectory.put_back(table, state.table, has_gradient),
+        arrays=state.arrays | arrays,
+        average=names.replaced(state.average, averages),
     )
-    step = -shared.learning_rate * shared.relative_step
-    step *= magnitudes.pace(magnitude, shared)
-    move = (
-        xla_hints.after(step * magnitude, sample.weight, sample.direction) * direction
+
+
+@jax.jit  # Traced once for all arrays of a shape.
+def _step_array(
+    given: _Given,
+    state: ArrayState,
+    average: jax.Array | None,
+    orders: _Orders,
+    plan: Plan,
+) -> _Result:
+    # A model may mix float32 and float64.
+    layout, dtype = given.layout, state.row_moments.dtype
+    plan = optax.tree.cast(plan, dtype)
+
+    # 1. Normalise the gradient by its rows, and then by its columns.
+    scaled, state = scaling.normalise(given.gradient, state, layout, plan.aged)
+
+    # 2. Shrink its strongest directions, if it has a sketch.
+    direction, draft = whitening.whiten(
+        scaled, state.sketch, orders.persistence.astype(dtype), plan.count, layout
     )
-    if weights is None or weights.decay is None:
-        return move
-    # All arrays decay alike, once a gradient has shown which of them count.
-    is_measured = shared.mean_measured_magnitude > 0
-    step_size = step * jnp.where(is_measured, shared.mean_magnitude, magnitude)
-    return move + step_size * weights.decay.astype(step.dtype) * widen(weights.values)
 
+    # 3. Smooth the direction, if it has a moving average.
+    smoothed, average = momentum.smooth(
+        direction.values(),
+        state.small_average if average is None else average,
+        plan.momentum,
+        plan.coherence,
+        small=momentum.is_small(layout, whiten=state.sketch is not None),
+    )
+    if state.small_average is not None:
+        state, average = state._replace(small_average=average), None
 
-def descend_by_estimate(options: Options) -> optax.GradientTransformation:
-    """Not a chain: the estimate must see the rate that the weights moved by."""
-
-    def update(
-        updates: optax.Updates,
-        saved: AutoAdaGradNormState,
-        params: optax.Params | None = None,
-    ) -> tuple[optax.Updates, AutoAdaGradNormState]:
-        validation.check_made_with(options, saved, updates)
-        weights = options.weights(saved.count, updates, params, saved.step.dtype)
-        gradients, structure = jax.tree.flatten(updates)
-        if not gradients:
-            return updates, saved._replace(count=optax.safe_increment(saved.count))
-        hyperparameters = options.hyperparameters(saved.count, saved.step.dtype)
-        places, sees_weights = state.places(saved, updates, params), params is not None
-        layouts = [
-            validation.checked_layout(gradient, saved, place, options.axes)
-            for gradient, place in zip(gradients, places, strict=True)
-        ]
-
-        working = state.to_working(saved, places, layouts, sees_weights)
-        working = upgrade.before_step(working, saved, options.whiten)
-        step = with_automatic_axes(_step, gradients, working)
-        moves, working = step(gradients, weights, working, hyperparameters)
-        working = upgrade.after_step(working, saved, options.whiten)
-        saved = state.to_saved(working, saved, places, sees_weights)
-        return jax.tree.unflatten(structure, moves), saved
-
-    return optax.GradientTransformation(functools.partial(state.init, options), update)
+    # 4. Move, once the values that step 5 needs have been read.
+    read = functools.partial(slots.read, places=orders.places, layout=layout)
+    weight = widen(read(given.weights))
+    sample = Sample(
+        # A model may keep an attention mask of -∞ among its parameters.
+        weight=jnp.where(jnp.isfinite(weight), weight, 0),
+        direction=direction.values(read),
+        row_moment=read(state.row_moments),
+    )
+    sample = slots.from_own_shard(sample, orders.places, layout)
+    step = xla_hints.after(orders.step.astype(dtype), sample.weight, sample.direction)
+    move = -step * smoothed
+    if given.weight_decay is not None:
+        shrinkage = (orders.decay_step * given.weight_decay).astype(dtype)
+        move -= shrinkage * widen(given.weights)
+    return _Result(move=move, sample=sample, state=state, average=average, draft=draft)

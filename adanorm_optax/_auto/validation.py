@@ -1,57 +1,86 @@
-"""Checks that a saved state was made for these options, gradients and shards."""
+"""Checks that a state was made for these options, gradients and shards."""
+
+import math
 
 import jax
+import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import state
-from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.layout import Layout, with_values
 from adanorm_optax._auto.options import Options
-from adanorm_optax._auto.state import AutoAdaGradNormState, Moments, Place
-from adanorm_optax._core import checks
+from adanorm_optax._auto.state import ArrayState, AutoState
+from adanorm_optax._core import checks, names
 from adanorm_optax._core.mapped_axes import Axes, tracked_axes, varying_axes
 from adanorm_optax._core.rows import reduced_shape
 
 
-def check_made_with(
-    options: Options, saved: AutoAdaGradNormState, updates: optax.Updates
-) -> None:
-    checks.check_state_type(saved, AutoAdaGradNormState)
-    checks.check_not_narrowed(saved.estimate, "state.estimate")
-    has_momentum = options.momentum is not None
-    if jax.tree.leaves(updates):
-        _check_option("momentum", has_momentum, saved.average is not None)
-    for leaf in state.leaves_of(saved):
-        is_whitened = isinstance(leaf, state.WhitenedLeafState)
-        _check_option("whiten", options.whiten, is_whitened)
-    if has_momentum:
-        checks.check_match(updates, saved.average, "state.average", checks.STATE_REMEDY)
+def checked_layouts(
+    options: Options,
+    updates: optax.Updates,
+    state: AutoState,
+    params: optax.Params | None,
+) -> dict[str, Layout]:
+    """Each gradient's layout. Raises unless the arguments of `update` fit together."""
+    if params is None:
+        raise ValueError(
+            "`auto_adagrad_norm` needs `params`, to see how large the weights are and "
+            "how far they have moved, but `update` got none. Call "
+            "`update(gradients, state, params)`."
+        )
+    checks.check_state_type(state, AutoState)
+    checks.check_not_narrowed(state._replace(average=None), "state")
+    gradients = with_values(names.by_name(updates))
+    if not gradients:
+        return {}
+    checks.check_names(state.arrays, gradients, params, "state", checks.ANOTHER_MODEL)
+    _check_option("momentum", options.momentum is not None, state.average is not None)
+    if state.average is not None:
+        checks.check_match(updates, state.average, "state.average", checks.STATE_REMEDY)
+    _check_table(state, options.axes)
+    return {
+        name: _checked_layout(name, gradient, state.arrays[name], options)
+        for name, gradient in gradients.items()
+    }
 
 
-def checked_layout(
-    gradient: jax.Array,
-    saved: AutoAdaGradNormState,
-    place: Place,
-    axes: Axes,
+def check_rows_are_known(name: str, layout: Layout) -> None:
+    """Inside `shard_map`, `init` takes a shard's longest axis for the one to be split.
+
+    Raises if splitting an earlier axis would give the same shard, as is more usual.
+    """
+    shards = math.prod(map(jax.lax.axis_size, tracked_axes(layout.split)))
+    longest = max(layout.shape, default=1)
+    earlier = layout.shape[: layout.shape.index(longest)] if layout.shape else ()
+    if any(length * shards >= longest for length in earlier):
+        raise ValueError(
+            f"`init` cannot tell which axis of {checks.listed([name])} is split by "
+            f"`axis_name`: each of {shards} shards has the shape {layout.shape}. Call "
+            "`init` outside `shard_map`, shard the state's arrays that have the "
+            "parameter's longest axis in the same way, and replicate the others."
+        )
+
+
+def _checked_layout(
+    name: str, gradient: jax.Array, array: ArrayState, options: Options
 ) -> Layout:
-    """The gradient's layout. Raises unless its saved moments have that layout too."""
-    plain, _ = state.parts_of(state.leaves_of(saved)[place.slot])
-    moments, layout = plain.moments, Layout.of(gradient, axes)
-    name, saved_name = checks.describe(place.key_path), f"state.leaves[{place.slot}]"
-    checks.check_not_narrowed(moments, f"{saved_name}.moments")
-    if layout.split and moments.columns is not None:
+    layout, label = Layout.of(gradient, options.axes), checks.listed([name])
+    if layout.split and array.column_moments is not None:
         # A shard's longest axis may not be the array's, but the state knows which is.
-        lengths = moments.columns.shape[: gradient.ndim]
+        lengths = array.column_moments.shape[: gradient.ndim]
         row_axes = tuple(axis for axis, length in enumerate(lengths) if length > 1)
         layout = Layout(shape=layout.shape, row_axes=row_axes, split=layout.split)
-    _check_split_by_rows(moments, layout, f"{name} and `{saved_name}`")
+    _check_split_by_rows(array, layout, label)
 
     summed = [()] if layout.is_vector else [layout.row_axes, layout.column_axes]
-    needed = tuple(reduced_shape(layout.shape, axes) for axes in summed)
-    if (found := tuple(x.shape for x in jax.tree.leaves(moments))) != needed:
+    needed = [reduced_shape(layout.shape, axes) for axes in summed]
+    moments = jax.tree.leaves((array.row_moments, array.column_moments))
+    if (found := list(map(jnp.shape, moments))) != needed:
         raise ValueError(
-            f"`{saved_name}` has moments of shapes {found}, but {name} needs {needed}: "
-            f"the state was made for another model. {checks.STATE_REMEDY}"
+            f"`state` has moments of shapes {found}, but {label} needs {needed}. "
+            f"{checks.ANOTHER_MODEL}"
         )
+    if not layout.is_vector:
+        _check_option("whiten", options.whiten, array.sketch is not None)
     return layout
 
 
@@ -63,18 +92,28 @@ def _check_option(name: str, is_wanted: bool, is_in_state: bool) -> None:
         )
 
 
-def _check_split_by_rows(moments: Moments, layout: Layout, names: str) -> None:
-    """Raises unless the rows' moments vary by shard, and the columns' do not."""
-    rows, columns, split = (
-        moments.rows,
-        moments.columns,
-        set(tracked_axes(layout.split)),
-    )
-    splits_columns = columns is not None and split & varying_axes(columns)
-    if split - varying_axes(rows) or splits_columns:
+def _check_table(state: AutoState, axes: Axes) -> None:
+    if any(varying_axes(x) & set(axes) for x in state.table if axes):
         raise ValueError(
-            f"`axis_name` needs whole rows, but {names} are not split by rows alike. "
-            "Shard the array along its longest axis only, shard the state's arrays "
-            "that have that axis in the same way, and replicate the others. Or use "
-            "`jit` with sharded arrays."
+            "`state.table` is split by `axis_name`, but it has the followed weights of "
+            "all shards. Give it the spec `jax.P()`."
+        )
+    # `flax.serialization` drops the saved arrays that its target lacks.
+    if (found := len(state.table.origin)) != len(state.arrays):
+        raise ValueError(
+            f"`state` follows {found} arrays, not {len(state.arrays)}. "
+            f"{checks.ANOTHER_MODEL}"
+        )
+
+
+def _check_split_by_rows(array: ArrayState, layout: Layout, label: str) -> None:
+    """Raises unless the rows' moments vary by shard, and the columns' do not."""
+    split, columns = set(tracked_axes(layout.split)), array.column_moments
+    splits_columns = columns is not None and split & varying_axes(columns)
+    if split - varying_axes(array.row_moments) or splits_columns:
+        raise ValueError(
+            f"`axis_name` needs whole rows, but {label} and its state are not split by "
+            "rows alike. Shard the array along its longest axis only, shard the "
+            "state's arrays that have that axis in the same way, and replicate the "
+            "others. Or use `jit` with sharded arrays."
         )

@@ -5,20 +5,20 @@ the formulas. x is the normalised gradient, and U and V are the left and right b
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._auto import batches
 from adanorm_optax._auto.arithmetic import blend
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.products import Cholesky, LowRank, Side, invert_cholesky
-from adanorm_optax._auto.records import ArrayState, Shared, Sketch
-from adanorm_optax._auto.sampling import Reader
 from adanorm_optax._auto.scaling import Scaled
-from adanorm_optax._core.mapped_axes import scalar_zero
+from adanorm_optax._auto.slots import Reader
+from adanorm_optax._auto.state import Sketch
+from adanorm_optax._core import xla_hints
+from adanorm_optax._core.mapped_axes import scalar_zero, varying_axes
+from adanorm_optax._core.placement import mesh_of
 from adanorm_optax._core.precision import squared_magnitude
 
 RANK = 15  # The most directions that a sketch holds on each side.
@@ -44,10 +44,7 @@ class Whitened(NamedTuple):
         return jnp.where(read(self.scaled.gradient) == 0, 0, white)
 
 
-Direction = Scaled | Whitened
-
-
-class _Draft(NamedTuple):
+class Draft(NamedTuple):
     """The next sketch, whose bases are not yet orthonormal."""
 
     left: jax.Array
@@ -55,6 +52,7 @@ class _Draft(NamedTuple):
     grams: jax.Array  # UᴴU and VᴴV.
     shift: jax.Array  # What was added to the values.
     trace: jax.Array
+    layout: Layout
 
 
 class _Projection(NamedTuple):
@@ -82,32 +80,15 @@ def init(param: jax.Array, layout: Layout) -> Sketch:
 
 
 def whiten(
-    scaled: Sequence[Scaled], arrays: Sequence[ArrayState], shared: Shared
-) -> tuple[list[Direction], list[ArrayState]]:
-    """The directions, and the states with their new sketches."""
-    directions: list[Direction] = list(scaled)
-    arrays, drafts = list(arrays), {}
-    for i, array in enumerate(arrays):
-        if array.sketch is not None:
-            directions[i], drafts[i] = _whiten(
-                scaled[i],
-                array.sketch,
-                array.trajectory.persistence,
-                shared.count,
-                array.layout,
-            )
-    # No weight waits for the new sketches, so they can share one factorisation.
-    factors = batches.map_stacked(invert_cholesky, [x.grams for x in drafts.values()])
-    for (i, draft), factor in zip(drafts.items(), factors, strict=True):
-        sketch = _orthonormalised(draft, factor, arrays[i].layout)
-        arrays[i] = arrays[i]._replace(sketch=sketch)
-    return directions, arrays
-
-
-@jax.jit
-def _whiten(
-    x: Scaled, sketch: Sketch, persistence: jax.Array, count: jax.Array, layout: Layout
-) -> tuple[Whitened, _Draft]:
+    x: Scaled,
+    sketch: Sketch | None,
+    persistence: jax.Array,
+    count: jax.Array,
+    layout: Layout,
+) -> tuple[Scaled | Whitened, Draft | None]:
+    """The direction, and what `finish` makes the next sketch from."""
+    if sketch is None:
+        return x, None
     left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
     # A direction that persists is signal, or pulls on weights that cannot move.
     cuts = _cuts(sketch, left, right) * (1 - jnp.maximum(persistence, 0) ** 2)
@@ -119,12 +100,28 @@ def _whiten(
         correction=_correction(seen, sketch, cuts, left, right),
         gain=jnp.expand_dims(_gain(seen, cuts), left.axes + left.others),
     )
-    return whitened, _draft(sketch, seen, count.astype(energy.dtype), left, right)
+    return whitened, _draft(sketch, seen, count, layout)
 
 
-@jax.jit
-def _orthonormalised(draft: _Draft, factor: Cholesky, layout: Layout) -> Sketch:
-    left, right = _sides(layout, stacked=draft.trace.ndim == 1)
+def finish(drafts: dict[str, Draft | None]) -> dict[str, Sketch]:
+    """No weight waits for the new sketches, so like ones share one factorisation."""
+    groups: dict[object, dict[str, Draft]] = {}
+    for name, draft in drafts.items():
+        if draft is not None:
+            grams = draft.grams
+            kind = grams.shape, grams.dtype, mesh_of(grams), varying_axes(grams)
+            groups.setdefault(kind, {})[name] = draft
+    sketches = {}
+    for group in groups.values():
+        factors = invert_cholesky(jnp.stack([x.grams for x in group.values()]))
+        for name, factor in zip(group, xla_hints.unstacked(factors), strict=True):
+            sketches[name] = _orthonormalised(group[name], factor)
+    return sketches
+
+
+@jax.jit  # Traced once for all arrays of a shape.
+def _orthonormalised(draft: Draft, factor: Cholesky) -> Sketch:
+    left, right = _sides(draft.layout, stacked=draft.trace.ndim == 1)
     left_inverse, right_inverse = factor.inverse
     return Sketch(
         left=left.mix(draft.left, left_inverse),
@@ -182,10 +179,15 @@ def _project(
     rows, columns = x.row_factor[..., None], x.column_factor[..., None]
     on_left = rows * right.carry(x.gradient, columns * sketch.right.conj(), left)
     on_right = columns * left.carry(x.gradient, rows * sketch.left.conj(), right)
+    # By the shorter sum, since the gain magnifies its rounding a hundredfold.
+    if left.size < right.size:
+        core = left.inner(sketch.left, on_left).mT
+    else:
+        core = right.inner(sketch.right, on_right)
     return _Projection(
         on_left=on_left,
         on_right=on_right,
-        core=right.inner(sketch.right, on_right),
+        core=core,
         left_strengths=right.squared_norms(on_right),
         right_strengths=left.squared_norms(on_left),
         energy=energy,
@@ -227,9 +229,10 @@ def _gain(seen: _Projection, cuts: jax.Array) -> jax.Array:
 
 
 def _draft(
-    sketch: Sketch, seen: _Projection, count: jax.Array, left: Side, right: Side
-) -> _Draft:
+    sketch: Sketch, seen: _Projection, count: jax.Array, layout: Layout
+) -> Draft:
     """One step of subspace iteration on the moving average of x xᴴ, and of xᵀ x̄."""
+    left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
     share = jnp.maximum(SKETCH_SHARE, 1 / (count + 2))
     trace = blend(sketch.trace, seen.energy, share)
     shift = _SHIFT * share * seen.energy + _TINY * (1 + trace)
@@ -263,4 +266,4 @@ def _draft(
         seen.core.mT,
     )
     grams = jnp.stack([left.inner(u, u), right.inner(v, v)])
-    return _Draft(left=u, right=v, grams=grams, shift=shift, trace=trace)
+    return Draft(left=u, right=v, grams=grams, shift=shift, trace=trace, layout=layout)

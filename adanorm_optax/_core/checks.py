@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import chex
@@ -10,11 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from adanorm_optax._core import names
 from adanorm_optax._core.precision import is_inexact, widen
 
 STATE_REMEDY = (
-    "Pass the state that `init` returned for these parameters and options. "
-    "Restore a checkpoint with that state as the target."
+    "Pass the state that `init` returned for these parameters and options, or adapt a "
+    "saved one with `adanorm_optax.carry_over`."
+)
+ANOTHER_MODEL = (
+    f"It was made for another model, or by an earlier release. {STATE_REMEDY}"
 )
 _GRADIENT_REMEDY = "Differentiate with respect to the same tree that you pass."
 
@@ -157,8 +162,34 @@ def check_state_type(state: Any, expected: type, name: str = "state") -> None:
     if not isinstance(state, expected):
         raise ValueError(
             f"`{name}` is of type {type(state).__name__}, not {expected.__name__}: "
-            f"it belongs to another optimizer or to other options. {STATE_REMEDY}"
+            f"it belongs to another optimizer, to other options or to an earlier "
+            f"release. {STATE_REMEDY}"
         )
+
+
+def check_names(
+    keyed: Any, gradients: Collection[str], params: Any, name: str, remedy: str
+) -> None:
+    """Raises unless a state has a part for each gradient, and none for a stranger."""
+    kept = names.entries(keyed).keys()
+    if kept == set(gradients) or not gradients:
+        return
+    if not isinstance(keyed, dict):
+        cause = "is not keyed by the arrays' names"
+    elif missing := sorted(set(gradients) - kept):
+        cause = f"has nothing for {listed(missing)}"
+    elif strangers := sorted(kept - set(gradients) - names.by_name(params).keys()):
+        cause = f"has a part for {listed(strangers)}, which the model lacks"
+    else:
+        return
+    hint = " If some gradients are None, pass `params` too." if params is None else ""
+    raise ValueError(f"`{name}` {cause}. {remedy}{hint}")
+
+
+def listed(array_names: Sequence[str]) -> str:
+    """The first few arrays, for a message."""
+    shown = ", ".join(repr(names.label_of(name)) for name in array_names[:3])
+    return shown + (f" and {len(array_names) - 3} more" if array_names[3:] else "")
 
 
 def check_not_narrowed(tree: Any, name: str) -> None:

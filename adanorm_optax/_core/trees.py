@@ -1,13 +1,11 @@
 """The boundary between users' trees and the arithmetic."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._core import checks
 from adanorm_optax._core.checks import check_gradients, is_none
 from adanorm_optax._core.placement import on_mesh_of, placed_like
 from adanorm_optax._core.precision import is_inexact
@@ -67,38 +65,3 @@ def _as_state(new: jax.Array | None, old: Any) -> Any:
     if new is None:
         return old
     return placed_like(jnp.asarray(new, jnp.result_type(old)), old)
-
-
-def trainable_leaves(params: Any) -> list[Any]:
-    """The leaves that get an entry in a flat tuple."""
-    # An array is passed on as it is, since converting one could copy it.
-    return [
-        leaf if hasattr(leaf, "shape") else jnp.asarray(leaf)
-        for leaf in filter(is_inexact, jax.tree.leaves(params))
-    ]
-
-
-def path_name(path: Sequence[Any]) -> str:
-    """As in "layers/0/kernel", without the step into one of Flax's boxes."""
-    if path and path[-1] == jax.tree_util.GetAttrKey("value"):
-        path = path[:-1]
-    return jax.tree_util.keystr(tuple(path), simple=True, separator="/")
-
-
-def slots_in_tuple(updates: Any, params: Any, length: int) -> Sequence[int]:
-    """For each gradient, the index of its entry in a flat tuple of `length`."""
-    gradients = jax.tree.leaves_with_path(updates)
-    if len(gradients) == length or not gradients:
-        return range(len(gradients))
-    # Some leaves have an entry but no gradient; the parameters tell which.
-    paths = [
-        path for path, leaf in jax.tree.leaves_with_path(params) if is_inexact(leaf)
-    ]
-    if len(paths) != length:
-        raise ValueError(
-            f"`state` has sums for {length} leaves, but `updates` has "
-            f"{len(gradients)}: it was made for another model or granularity. "
-            f"{checks.STATE_REMEDY} If some gradients are None, pass `params` too."
-        )
-    slot_of = {path: slot for slot, path in enumerate(paths)}
-    return [slot_of[path] for path, _ in gradients]

@@ -29,17 +29,19 @@ _PACK = 64  # this many at a time.
 _LANES = 16  # The float32 values in a cache line, and in the widest register.
 
 
-def after(x: jax.Array, weight: jax.Array | None, gradient: jax.Array) -> jax.Array:
-    """`x`, which now waits for these values to be read, and is NaN where they are.
+def after(x: jax.Array, weights: jax.Array, gradients: jax.Array) -> jax.Array:
+    """`x`, which now waits for these vectors to be read. It is 0 if they have a NaN.
 
     XLA copies a donated weight unless its update waits for all its readers. Buys:
-    temporaries of 5% of the weights, and not 47%. A TPU puts off a gradient's last
-    reader, and so keeps them all. Buys: a quarter of a whole step's memory.
+    a copy of half of the weights. An accelerator puts off a gradient's
+    last reader, and so keeps them all. Buys: a quarter of a whole step's memory.
     """
-    gradient = lax.platform_dependent(gradient, tpu=jnp.asarray, default=jnp.zeros_like)
-    for earlier in jax.tree.leaves((weight, gradient)):
-        x = jnp.where(jnp.isnan(earlier), earlier.real.astype(x.dtype), x)
-    return x
+    has_nan = lax.platform_dependent(
+        # A CPU reads all of a vector for one value, and compiles a sum slowly.
+        cpu=lambda: jnp.isnan(_apart(weights)[0]),
+        default=lambda: (jnp.isnan(weights) | jnp.isnan(gradients)).any(),
+    )
+    return jnp.where(has_nan, 0, x)
 
 
 def zero_after(is_unused: jax.Array, dtype: DTypeLike) -> jax.Array:
@@ -79,19 +81,20 @@ def on_one_cpu(
     return lax.platform_dependent(cpu=there, default=elsewhere)
 
 
-def parts(x: jax.Array, lengths: Sequence[int], axis: int = 0) -> list[jax.Array]:
-    """`x`, split along an axis into parts of these lengths.
+def unstacked(stacks: Tree) -> list[Tree]:
+    """A tree for each index of the first axis.
 
-    A CPU is not told where they start, so that all parts of a length share one kernel.
+    A CPU is not told the index, so that all arrays of a shape share their kernels.
     Buys: half of the time to compile.
     """
-    if len(lengths) == 1:
-        return [x]
-    x, starts = _apart((x, list(np.cumsum([0, *lengths[:-1]], dtype=np.int32))))
-    return [
-        lax.dynamic_slice_in_dim(x, start, length, axis, allow_negative_indices=False)
-        for start, length in zip(starts, lengths, strict=True)
-    ]
+    count = len(jax.tree.leaves(stacks)[0])
+    stacks, indices = _apart((stacks, list(np.arange(count, dtype=np.uint32))))
+    return [_at(stacks, index) for index in indices]
+
+
+@jax.jit
+def _at(stacks: Tree, index: jax.Array) -> Tree:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), stacks)
 
 
 def packed(

@@ -127,7 +127,7 @@ class Trainer:
             batch = [x[chosen] if self.task.batch_size else x for x in data]
             gradients = jax.grad(self._loss)(params, batch)
             updates, state = optimizer.update(gradients, state, params)
-            size = step_size(state) if hasattr(state, "estimate") else None
+            size = step_size(state, 1.0) if hasattr(state, "rule") else None
             return (optax.apply_updates(params, updates), state), size
 
         return jax.lax.scan(step, carry, rows)

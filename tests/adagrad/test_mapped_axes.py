@@ -65,7 +65,7 @@ def test_whole_rows_under_shard_map():
     specs = LAYOUTS["full"]
     scale = scale_by_adagrad_norm(granularity="row", axis_name=AXES)
     state = scale.init(PARAMS)
-    state_specs = type(state)(*[tuple(specs[name] for name in sorted(specs))] * 2)
+    state_specs = type(state)(*[specs] * 2)
     update = mapped(scale.update, (specs, state_specs), (specs, state_specs))
     expected = first_step(scale_by_adagrad_norm(granularity="row"), PARAMS)
     assert_close(update(PARAMS, state), expected)

@@ -137,7 +137,7 @@ def test_frozen_and_empty_groups_stay_out_of_the_sum():
     optimizer, gradients = optax.partition(groups, ["on", "off"]), [3.0, 4.0]
     updates, state = optimizer.update(gradients, optimizer.init(gradients))
     assert updates == [pytest.approx(-1), 0]
-    assert step_size(state.inner_states["on"]) == pytest.approx(1 / 3)
+    assert step_size(state.inner_states["on"], 1.0) == pytest.approx(1 / 3)
 
 
 def test_coordinate_is_optax_adagrad():
@@ -158,7 +158,7 @@ def test_coordinate_is_optax_adagrad():
 def test_rows_are_sums_along_the_first_longest_axis(gradient, sums):
     scale = scale_by_adagrad_norm(0, granularity="row")
     _, state = first_step(scale, jnp.array(gradient))
-    assert state.b_squared[0].tolist() == sums
+    assert state.b_squared["params"].tolist() == sums
 
 
 def test_many_small_leaves_share_reductions(monkeypatch):

@@ -36,6 +36,10 @@ class Loop(NamedTuple):
     reset_step: int = -1
 
 
+def unscheduled_step(state):
+    return step_size(state, 1.0)
+
+
 def interfere(loop, step, weight, start):
     draws = np.random.default_rng(1).random(weight.shape)
     x = loop.shrinkage * weight.astype("float32") * (draws < loop.kept_share)
@@ -44,8 +48,8 @@ def interfere(loop, step, weight, start):
     return jnp.where(step == loop.reset_step, start, x.astype(weight.dtype))
 
 
-@functools.partial(jax.jit, static_argnames=("options", "passes_params"))
-def _train(start, data, loop, rate, options, passes_params):
+@functools.partial(jax.jit, static_argnames="options")
+def _train(start, data, loop, rate, options):
     pixels, labels, batches = data
     period = loop.steps // jnp.maximum(loop.cycles, 1)
 
@@ -57,9 +61,9 @@ def _train(start, data, loop, rate, options, passes_params):
         return rate * jnp.where(loop.cycles, shape, 1)
 
     alias, read = optax.adamw, lambda _: 0.0
-    given = {"weight_decay": loop.weight_decay} if passes_params else {}
+    given = {"weight_decay": loop.weight_decay}
     if options is not None:
-        alias, read, given = auto_adagrad_norm, step_size, given | dict(options)
+        alias, read, given = auto_adagrad_norm, unscheduled_step, given | dict(options)
     optimizer = optax.chain(optax.trace(loop.outer_momentum), alias(schedule, **given))
 
     def body(step, carry):
@@ -70,9 +74,7 @@ def _train(start, data, loop, rate, options, passes_params):
             size, jax.grad(loss)(params, pixels[rows], labels[rows])
         )
         gradients = optax.tree.cast_like(gradients, params)
-        updates, new = optimizer.update(
-            gradients, state, params if passes_params else None
-        )
+        updates, new = optimizer.update(gradients, state, params)
         updates = optax.tree.scale(loop.update_scale, updates)
         updates |= {n: loop.first_layer_scale * updates[n] for n in ("w1", "b1")}
         params = optax.apply_updates(params, updates)
@@ -84,13 +86,11 @@ def _train(start, data, loop, rate, options, passes_params):
     return loss(params, pixels, labels), longest
 
 
-def ours(loop, start, passes_params=True, **options):
+def ours(loop, start, **options):
     """The final loss, and the longest step size before the schedule."""
-    return _train(
-        start, digits(), loop, loop.peak, tuple(options.items()), passes_params
-    )
+    return _train(start, digits(), loop, loop.peak, tuple(options.items()))
 
 
 def adamw(loop, start):
     """The final loss at the best rate."""
-    return min(_train(start, digits(), loop, r, None, True)[0] for r in ADAMW_RATES)
+    return min(_train(start, digits(), loop, r, None)[0] for r in ADAMW_RATES)

@@ -30,9 +30,9 @@ def digits():
     return jnp.float32(pixels / 16), jnp.asarray(labels), jnp.asarray(batches)
 
 
-def network(dtype="float32"):
+def network(dtype="float32", seed=0):
     """64-32-10 with ReLU. Its loss at chance is 2.303."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     w1, w2 = (rng.normal(0, m**-0.5, (m, n)) for m, n in [(64, 32), (32, 10)])
     params = {"w1": w1, "b1": np.zeros(32), "w2": w2, "b2": np.zeros(10)}
     return jax.tree.map(lambda x: jnp.asarray(x, dtype), params)

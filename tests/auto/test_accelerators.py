@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import take_branches_of
+from support import coarse_products
 
 from adanorm_optax import adagrad_norm, auto_adagrad_norm, round_stochastically
 
@@ -55,7 +55,7 @@ def test_an_overflow_is_loud_under_fast_math():
     params, optimizer = jnp.full((2, 2), 1e25), auto_adagrad_norm()
     options = {"xla_cpu_enable_fast_math": True}
     update = jax.jit(optimizer.update, compiler_options=options)
-    assert np.isnan(update(params, optimizer.init(params))[0]).all()
+    assert np.isnan(update(params, optimizer.init(params), params)[0]).all()
 
 
 @pytest.mark.parametrize("noise", [1.0, 0.0], ids=["noisy", "rank one"])
@@ -70,25 +70,14 @@ def test_whitening_bears_coarse_products(platform, bits, count, noise, monkeypat
         *(rng.normal(size=n) for n in LARGE)
     )
     gradients = jnp.float32(strong + noise * rng.normal(size=strong.shape))
-    einsum, rounded = jnp.einsum, []
-
-    def coarse(a, a_axes, b, *axes, precision, **options):
-        if precision != jax.lax.Precision.HIGHEST:
-            rounded.append(precision.name)
-            a, b = (jax.lax.reduce_precision(x, 8, bits) for x in (a, b))
-        return einsum(a, a_axes, b, *axes, **options)
-
-    monkeypatch.setattr(jnp, "einsum", coarse)
-    take_branches_of(platform, monkeypatch)
     optimizer = optax.chain(auto_adagrad_norm(whiten=True))
 
     def body(state, gradient):
-        update, state = optimizer.update(gradient, state)
-        return state, jnp.linalg.norm(update) / state[0].step
+        update, state = optimizer.update(gradient, state, jnp.ones(LARGE))
+        return state, jnp.linalg.norm(update) / state[0].rule.step_size
 
-    jax.clear_caches()
-    _, norms = jax.lax.scan(body, optimizer.init(gradients[0]), gradients)
-    jax.clear_caches()
+    with coarse_products(platform, bits, monkeypatch) as rounded:
+        _, norms = jax.lax.scan(body, optimizer.init(gradients[0]), gradients)
     assert rounded == ["HIGH"] * count
     assert np.median(norms) / math.prod(LARGE) ** 0.5 > 0.1
     assert norms.max() < 1.5 * math.prod(LARGE) ** 0.5

@@ -11,7 +11,6 @@ from problems import each_variant
 from support import (
     assert_close,
     assert_moved_alike,
-    first_step,
     make_step,
     random_gradients,
     random_tree,
@@ -99,7 +98,7 @@ def moves_around_a_spike():
     gradients = np.random.default_rng(0).normal(size=(150, 32, 8)).astype("float32")
 
     def body(state, gradient):
-        update, state = optimizer.update(gradient, state)
+        update, state = optimizer.update(gradient, state, jnp.ones_like(gradient))
         return state, jnp.sqrt(jnp.mean(update**2)) / step_size(state)
 
     @jax.jit
@@ -137,15 +136,6 @@ def test_weights_loaded_after_init_give_the_same_run(whiten):
     late = run(optimizer, loaded, gradients, optimizer.init(random_tree(0)))
     chex.assert_trees_all_equal(late, run(optimizer, loaded, gradients))
     assert (late[0]["kernel"] != loaded["kernel"]).all()
-
-
-def test_passing_params_from_some_step_on_starts_the_path_again():
-    optimizer, params = auto_adagrad_norm(), 100 + random_tree(0)["kernel"]
-    update, state = jax.jit(optimizer.update), optimizer.init(params)
-    for seen, gradient in zip([None, None, params], random_gradients(), strict=True):
-        _, state = update(gradient["kernel"], state, seen)
-    assert state.estimate.progress == 0
-    np.testing.assert_allclose(state.leaves[0].displacement, 100, atol=5)
 
 
 @pytest.mark.usefixtures("unoptimized")
@@ -197,10 +187,10 @@ def test_a_bad_option_is_named(options):
     [
         (adagrad_norm(), [(3, 2)], "another optimizer"),
         (auto_adagrad_norm(momentum=0.9), [(3, 2)], "made with `momentum`"),
-        (auto_adagrad_norm(), [(3, 2), (1,)], "sums for 2 leaves"),
-        (auto_adagrad_norm(), [], "sums for 0 leaves"),
-        (auto_adagrad_norm(), [(3, 1)], r"`updates\[0\]` needs"),
-        (auto_adagrad_norm(), [(3, 3)], r"`updates\[0\]` needs"),
+        (auto_adagrad_norm(), [(3, 2), (1,)], "part for '1', which the model lacks"),
+        (auto_adagrad_norm(), [], "not keyed by the arrays' names"),
+        (auto_adagrad_norm(), [(3, 1)], "'0' needs"),
+        (auto_adagrad_norm(), [(3, 3)], "'0' needs"),
     ],
 )
 def test_a_foreign_state_is_refused(maker, shapes, message):
@@ -209,8 +199,7 @@ def test_a_foreign_state_is_refused(maker, shapes, message):
         auto_adagrad_norm().update(params, state, params)
 
 
-def test_weight_decay_needs_params():
-    optimizer = auto_adagrad_norm(weight_decay=0.1)
-    _, state = first_step(optimizer, jnp.ones(2))
-    with pytest.raises(ValueError, match="needs `params`"):
-        optimizer.update(jnp.ones(2), state)
+def test_update_needs_params():
+    optimizer = auto_adagrad_norm()
+    with pytest.raises(ValueError, match=r"needs `params`.*`update\(gradients"):
+        optimizer.update(jnp.ones(2), optimizer.init(jnp.ones(2)))

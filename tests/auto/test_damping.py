@@ -78,7 +78,7 @@ def step_sizes_at(rates):
 
     def body(state, gradient):
         _, state = optimizer.update(gradient, state, start)
-        return state, step_size(state)
+        return state, step_size(state, 1.0)
 
     return jax.lax.scan(body, optimizer.init(start), gradients)[1]
 

@@ -62,7 +62,7 @@ def hostile_gradients(rng, shape, steps):
 
 
 def longest_direction(state):
-    sketch = state.leaves[0].sketch
+    sketch = state.arrays["params"].sketch
     stack = sketch.trace.size
     bases = (x.reshape(stack, -1, x.shape[-1]) for x in (sketch.left, sketch.right))
     return jnp.stack([jnp.linalg.norm(basis, axis=1) for basis in bases]).max()

@@ -21,7 +21,7 @@ def first_move(initial_step):
     """Each of these 16 rows starts from a magnitude of 1 / (4 √16)."""
     gradient = jnp.ones((16, 4))
     optimizer = auto_adagrad_norm(initial_step=initial_step)
-    return -optimizer.update(gradient, optimizer.init(gradient))[0][0, 0]
+    return -optimizer.update(gradient, optimizer.init(gradient), gradient)[0][0, 0]
 
 
 def test_it_is_the_first_move_over_the_magnitude():

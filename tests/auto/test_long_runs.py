@@ -19,12 +19,14 @@ each_variant = pytest.mark.parametrize(
 )
 
 
-def medians(trainer, run):
-    return Medians.of([trainer.outcome(run._replace(seed=seed)) for seed in SEEDS])
+def medians(trainer, run, seeds=SEEDS):
+    return Medians.of([trainer.outcome(run._replace(seed=seed)) for seed in seeds])
 
 
-def ours(task, name, nudge, **settings):
-    return medians(nudged_trainer(task, name, nudge), Run(task, name, **settings))
+def ours(task, name, nudge, seeds=SEEDS, **settings):
+    return medians(
+        nudged_trainer(task, name, nudge), Run(task, name, **settings), seeds
+    )
 
 
 @functools.cache
@@ -90,7 +92,9 @@ def test_a_fitted_classifier_has_no_bursts(nudge):
     ids=["cosine", "constant"],
 )
 def test_activations_stay_small(task, scheduled, name, nudge):
-    found = ours(task, name, nudge, scheduled=scheduled)
+    # Whitened, with the cosine, seeds differ tenfold, so three say little.
+    seeds = range(21) if scheduled and "whiten" in name else SEEDS
+    found = ours(task, name, nudge, seeds, scheduled=scheduled)
     assert found.probe < 5 * tuned_adamw(task, scheduled=scheduled).probe
 
 
@@ -112,7 +116,7 @@ def test_skewed_noise_moves_nothing(period):
     def body(state, step):
         gradient = jnp.where(step % period == 0, period - 1.0, -1.0) * weights
         update, state = optimizer.update(gradient, state, weights)
-        return state, update / state.step
+        return state, update / state.rule.step_size
 
     _, directions = jax.lax.scan(body, optimizer.init(weights), jnp.arange(20_000))
     assert abs(directions[10_000:].sum()) < 0.04 * abs(directions[10_000:]).sum()

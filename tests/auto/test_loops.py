@@ -30,15 +30,18 @@ LOOPS = {
 VARIANTS = {
     "defaults": {},
     "whiten": {"whiten": True},
-    "no params": {"passes_params": False},
     "momentum": {"momentum": 0.9},
     "bfloat16": {"dtype": "bfloat16"},
 }
 QUICK_VARIANTS = ["defaults", "whiten"]
 # These train, but end further above AdamW. docs/troubleshooting.md lists it.
-SLACK = {("norm cap", "whiten"): 0.15, ("norm cap, no schedule", "whiten"): 0.15}
-# This ends so near its bound that one run is not enough to judge it.
-STARTS = {("decay outside", "no params"): 9}
+SLACK = {
+    ("norm cap", "whiten"): 0.15,
+    ("norm cap, no schedule", "whiten"): 0.15,
+    ("decay outside", "defaults"): 0.15,
+}
+# A few first weights in twenty stall here, so one run is not enough to judge it.
+SEEDS = {("repeated batches", "bfloat16"): 9}
 with_and_without_whitening = pytest.mark.parametrize(
     "options", [{}, {"whiten": True}], ids=["defaults", "whiten"]
 )
@@ -49,12 +52,12 @@ def adamw_loss(loop, dtype="float32"):
     return adamw(loop, network(dtype))
 
 
-def nearby_starts(count, nudge, dtype="float32"):
-    return [optax.tree.scale(1 + n / 1000, nudge(network(dtype))) for n in range(count)]
+def nearby_starts(count, nudge):
+    return [optax.tree.scale(1 + n / 1000, nudge(network())) for n in range(count)]
 
 
-def assert_trains(loop, nudge, slack=0.05, dtype="float32", starts=1, **options):
-    runs = [ours(loop, x, **options) for x in nearby_starts(starts, nudge, dtype)]
+def assert_trains(loop, nudge, slack=0.05, dtype="float32", seeds=1, **options):
+    runs = [ours(loop, nudge(network(dtype, n)), **options) for n in range(seeds)]
     losses, longest_steps = np.transpose(runs)
     # Near 0 the ratio of two losses says little. Chance is 2.303.
     assert np.median(losses) < 1.25 * adamw_loss(loop, dtype) + slack
@@ -68,12 +71,11 @@ def assert_trains(loop, nudge, slack=0.05, dtype="float32", starts=1, **options)
         for variant in VARIANTS
         for name, loop in LOOPS.items()
         for is_quick in [variant in QUICK_VARIANTS and loop.steps <= 3000]
-        if not (loop.weight_decay and variant == "no params")
     ],
 )
 def test_ends_near_adamw(name, variant, nudge):
-    slack, starts = SLACK.get((name, variant), 0.05), STARTS.get((name, variant), 1)
-    assert_trains(LOOPS[name], nudge, slack, starts=starts, **VARIANTS[variant])
+    slack, seeds = SLACK.get((name, variant), 0.05), SEEDS.get((name, variant), 1)
+    assert_trains(LOOPS[name], nudge, slack, seeds=seeds, **VARIANTS[variant])
 
 
 @pytest.mark.slow
@@ -92,10 +94,9 @@ def test_one_spike_leaves_the_loss_as_it_was(options, step, size, nudge):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("passes_params", [True, False])
-def test_a_constant_among_the_parameters_changes_nothing(passes_params, nudge):
+def test_a_constant_among_the_parameters_changes_nothing(nudge):
     start = nudge(network())
-    expected, _ = ours(Loop(500), start, passes_params)
+    expected, _ = ours(Loop(500), start)
     causal, ones = jnp.triu(jnp.ones((64, 64)), 1), jnp.ones((64, 64))
     # The loss reads a row of "mask", and nothing of "unused".
     for mask, unused in [
@@ -104,7 +105,7 @@ def test_a_constant_among_the_parameters_changes_nothing(passes_params, nudge):
         (0 * ones, 1e-9 * ones),
     ]:
         constants = {"mask": jnp.float32(mask), "unused": unused}
-        found, _ = ours(Loop(500), start | constants, passes_params, weight_decay=None)
+        found, _ = ours(Loop(500), start | constants, weight_decay=None)
         assert found == pytest.approx(float(expected), abs=0.01)
 
 

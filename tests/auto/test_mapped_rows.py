@@ -88,13 +88,13 @@ def test_split_rows_or_a_whole_state_are_refused(spec, split_lengths):
     state = optimizer.init(params)
     specs = spec, state_specs(state, split_lengths)
     with pytest.raises(ValueError, match=r"`axis_name` needs whole rows.*'kernel'"):
-        mapped(optimizer.update, specs, specs)(params, state)
+        mapped(optimizer.update, (*specs, spec), specs)(params, state, params)
 
 
 def test_an_unbound_axis_is_refused():
     params, optimizer = jnp.ones(2), auto_adagrad_norm(axis_name="x")
     with pytest.raises(ValueError, match="not inside a `shard_map`"):
-        optimizer.update(params, optimizer.init(params))
+        optimizer.update(params, optimizer.init(params), params)
 
 
 @pytest.mark.slow
@@ -125,3 +125,26 @@ def test_one_row_a_shard(options):
     sharded = mapped(lambda *trees: train(optimizer, *trees), (spec, spec, specs), spec)
     expected = train(auto_adagrad_norm(**options), start, target)
     assert_moved_alike(start, sharded(start, target, state), expected, 1e-3)
+
+
+def test_init_inside_does_not_guess_against_a_split_of_the_first_axis():
+    """Shards of 4 by 8 could be those of 16 by 8, or of 4 by 32."""
+    start, target = (random_tree(n, shapes={"kernel": (16, 8)}) for n in (0, 1))
+    optimizer = auto_adagrad_norm(axis_name=AXES)
+    sharded = mapped(lambda *trees: train(optimizer, *trees), P(AXES), P(AXES))
+    with pytest.raises(ValueError, match=r"which axis of 'kernel'.*`init` outside"):
+        sharded(start, target)
+
+    state = optimizer.init(start)
+    specs = P(AXES), P(AXES), state_specs(state, (16,))
+    sharded = mapped(lambda *trees: train(optimizer, *trees), specs, P(AXES))
+    expected = train(auto_adagrad_norm(), start, target)
+    assert_moved_alike(start, sharded(start, target, state), expected, 1e-3)
+
+
+def test_a_split_table_is_refused():
+    params, optimizer = jnp.ones(256), auto_adagrad_norm(axis_name=AXES)
+    state = optimizer.init(params)
+    specs = P(AXES), state_specs(state, (256,))
+    with pytest.raises(ValueError, match=r"`state.table` is split.*`jax.P\(\)`"):
+        mapped(optimizer.update, (*specs, P(AXES)), specs)(params, state, params)

@@ -13,7 +13,12 @@ from benchmarks import memory, optimizers
 
 @functools.cache
 def copies_of_the_weights(name):
-    return memory.multiple_of_weights(optimizers.build(name), memory.deep())
+    # If the layers' names sort in another order, as "10" does before "2", XLA packs
+    # the same buffers less tightly. `benchmarks.memory` shows that case.
+    loss, layers, batch = memory.deep()
+    named = {f"{index:02}": layer for index, layer in enumerate(layers)}
+    model = lambda params, x: loss(list(params.values()), x), named, batch
+    return memory.multiple_of_weights(optimizers.build(name), model)
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's schedule differs")
@@ -30,18 +35,13 @@ def test_the_guard_adds_a_tenth_of_the_weights_at_most():
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
-@pytest.mark.parametrize("passes_params", [True, False])
 @pytest.mark.compiles_long
-def test_no_scaled_copy_of_a_gradient_is_stored(passes_params):
-    def step(params, state, gradient):
-        seen = params if passes_params else None
-        updates, state = optimizer.update(gradient, state, seen)
-        return params + updates, state
-
+def test_no_scaled_copy_of_a_gradient_is_stored():
     optimizer = auto_adagrad_norm()
     matrix = jax.ShapeDtypeStruct((2048, 512), jnp.float32)
     arguments = matrix, jax.eval_shape(optimizer.init, matrix), matrix
-    compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*arguments).compile()
+    step = jax.jit(make_step(optimizer), donate_argnums=(0, 1))
+    compiled = step.lower(*arguments).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 0.1 * 4 * matrix.size
 
 

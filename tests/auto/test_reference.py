@@ -35,20 +35,20 @@ def gradient_at(t, drift, rng):
 def far_states(state, gradients):
     """States that only a far longer run would reach, each with its gradients."""
 
-    def with_estimate(**values):
-        values = {k: jnp.full_like(state.step, v) for k, v in values.items()}
-        return state._replace(estimate=state.estimate._replace(**values))
+    def with_rule(**values):
+        values = {k: jnp.full_like(state.rule.step_size, v) for k, v in values.items()}
+        return state._replace(rule=state.rule._replace(**values))
 
-    yield with_estimate(moment_weight=0.15, path_weight=RATES[-1]), gradients
-    yield with_estimate(moment_weight=1e-3, path_weight=1.005 * RATES[-1]), gradients
+    yield with_rule(log_damping=np.log(0.15), held_rate=RATES[-1]), gradients
+    yield with_rule(log_damping=-1.0, held_rate=1.005 * RATES[-1]), gradients
     # In an old run, a spike meets a wider limit, and vanishing gradients a long memory.
     cases = [(5000, 1, 0), (1500, 0.01, 0.9), (3000, 100, 0.1), (50_000, 100, 0.1)]
     for count, size, coherence in cases:
-        old = with_estimate(distance=1e-2, coherence=coherence)
+        old = with_rule(distance=1e-2, coherence=coherence)
         yield old._replace(count=state.count + count), [size * g for g in gradients]
 
 
-def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
+def check_steps(dtype, options, shapes=SHAPES):
     shapes = dict(enumerate(shapes))
     params, drifts = (list(random_tree(n, dtype, shapes).values()) for n in (0, 1))
     # One array starts at 0, one is large, and the others are below the usual size.
@@ -60,20 +60,19 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
     update, tolerance = jax.jit(optimizer.update), TOLERANCE.get(dtype, 1e-4)
 
     def check_step(state, gradients, last_updates):
-        seen = params if passes_params else None
-        updates, new = update(gradients, state, seen)
+        updates, new = update(gradients, state, params)
         before, rate = (
             reference.unpack(state, params),
             RATES[min(int(state.count), 119)],
         )
         wanted = reference.auto_adagrad_norm(
-            before, gradients, seen, float(rate), **numbers
+            before, gradients, params, float(rate), **numbers
         )
         # The first updates are subnormal in float16, which has no finer values.
         finest = float(jnp.finfo(dtype).smallest_subnormal) / 2
         for x, y, last in zip(updates, wanted[0], last_updates, strict=True):
             # A scalar's momentum can pass through 0, but its terms' rounding stays.
-            rounding = 4 * jnp.finfo(state.step.dtype).eps * abs(last).max()
+            rounding = 4 * jnp.finfo(state.rule.step_size.dtype).eps * abs(last).max()
             least = finest + float(rounding)
             assert_close(x, y, NARROW_TOLERANCE.get(dtype, tolerance), least)
         # A sum that passes through 0 is as exact as what it was before.
@@ -87,9 +86,9 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
         gradients = [gradient_at(t, drift, rng) for drift in drifts]
         if t < 8 or t % 5 == 0:
             check_step(state, gradients, updates)
-        updates, state = update(gradients, state, params if passes_params else None)
+        updates, state = update(gradients, state, params)
         params = jax.jit(optax.apply_updates)(params, updates)
-        distances.append(state.estimate.distance)
+        distances.append(state.rule.distance)
     for far, far_gradients in far_states(state, gradients):
         check_step(far, far_gradients, updates)
     assert max(distances) >= 1
@@ -113,12 +112,6 @@ def check_steps(dtype, options, shapes=SHAPES, passes_params=True):
 def test_each_step_agrees(dtype, options):
     with jax.enable_x64(dtype in ("float64", "complex128")):
         check_steps(dtype, options)
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.compiles_long
-def test_each_step_agrees_without_params():
-    check_steps("float64", {}, passes_params=False)
 
 
 @pytest.mark.usefixtures("x64")

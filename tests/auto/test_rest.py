@@ -23,7 +23,7 @@ def descend(optimizer, gradient, start, steps):
     def body(carry, _):
         params, state = carry
         updates, state = optimizer.update(gradient(params), state, params)
-        return (optax.apply_updates(params, updates), state), step_size(state)
+        return (optax.apply_updates(params, updates), state), step_size(state, 1.0)
 
     (end, _), sizes = jax.lax.scan(body, (start, optimizer.init(start)), length=steps)
     return end, sizes
@@ -56,17 +56,6 @@ def test_a_later_link_may_hold_weights_back(name, whiten, nudge):
         found, sizes = train(scheduled)
         assert error(found, optimum) < 0.01
         assert sizes.max() < 1
-
-
-@pytest.mark.parametrize("name", ["freeze", "nonnegative"])
-def test_without_params_a_held_weight_does_not_blow_the_step_up(name, nudge):
-    (link, optimum), seeing = LINKS[name], auto_adagrad_norm()
-    blind = optax.GradientTransformation(
-        seeing.init, lambda g, s, _: seeing.update(g, s)
-    )
-    found, sizes = descend(optax.chain(blind, link), bowl, nudge(START), 10_000)
-    assert error(found, optimum) < 0.1
-    assert sizes.max() < 2
 
 
 @pytest.mark.slow

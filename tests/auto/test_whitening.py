@@ -13,16 +13,14 @@ SHAPE = 96, 40
 
 
 def directions(gradients, whiten=True):
-    """Each update over its step size, with the weights left unseen."""
-    optimizer = auto_adagrad_norm(whiten=whiten)
+    """Each update over its step size, for weights that stay as they are."""
+    optimizer, weights = auto_adagrad_norm(whiten=whiten), jnp.ones(gradients.shape[1:])
 
     def body(state, gradient):
-        update, state = optimizer.update(gradient, state)
-        return state, update / state.step
+        update, state = optimizer.update(gradient, state, weights)
+        return state, update / state.rule.step_size
 
-    return jax.lax.scan(body, optimizer.init(jnp.ones(gradients.shape[1:])), gradients)[
-        1
-    ]
+    return jax.lax.scan(body, optimizer.init(weights), gradients)[1]
 
 
 whitened = jax.jit(directions)
@@ -84,8 +82,8 @@ def test_it_goes_on_when_a_later_link_shortens_the_moves():
 @pytest.mark.parametrize(("rows", "has_momentum"), [(1024, True), (1025, False)])
 def test_only_a_small_matrix_gets_momentum(rows, has_momentum):
     param = jax.ShapeDtypeStruct((rows, 2), jnp.float32)
-    (leaf,) = jax.eval_shape(auto_adagrad_norm(whiten=True).init, param).leaves
-    assert (leaf.plain.average is not None) == has_momentum
+    leaf = jax.eval_shape(auto_adagrad_norm(whiten=True).init, param).arrays["params"]
+    assert (leaf.small_average is not None) == has_momentum
 
 
 def test_a_nan_is_passed_on():
@@ -106,7 +104,7 @@ def test_a_nan_is_passed_on():
 )
 def test_the_shape_decides_the_matrix(shape, left, right):
     param = jax.ShapeDtypeStruct(shape, jnp.float32)
-    (leaf,) = jax.eval_shape(auto_adagrad_norm(whiten=True).init, param).leaves
+    leaf = jax.eval_shape(auto_adagrad_norm(whiten=True).init, param).arrays["params"]
     assert (leaf.sketch.left.shape, leaf.sketch.right.shape) == (left, right)
 
 
@@ -115,7 +113,7 @@ def test_a_state_of_the_other_kind_is_refused(whiten):
     params = jnp.ones((3, 2))
     state = jax.eval_shape(auto_adagrad_norm(whiten=not whiten).init, params)
     with pytest.raises(ValueError, match=r"made with\w* `whiten`"):
-        auto_adagrad_norm(whiten=whiten).update(params, state)
+        auto_adagrad_norm(whiten=whiten).update(params, state, params)
 
 
 def test_a_rank_is_refused():

@@ -169,7 +169,8 @@ def test_init_allocates_nothing_of_the_weights_size(factory):
 
 
 @pytest.mark.skipif(not hasattr(nnx, "var_defaults"), reason="This Flax has no refs")
-def test_nnx_variables_that_are_references(optimizer):
+@pytest.mark.parametrize("kind", ["ref", "hijax"])
+def test_nnx_variables_of_other_kinds(optimizer, kind):
     def trained_kernel():
         model = nnx.Linear(4, 8, rngs=nnx.Rngs(0))
         trainer = nnx.Optimizer(model, optimizer, wrt=nnx.Param)
@@ -181,7 +182,7 @@ def test_nnx_variables_that_are_references(optimizer):
     plain = nnx.state(nnx.Linear(4, 8, rngs=nnx.Rngs(1)), nnx.Param)
     gradients = jax.tree.map(jnp.cos, plain)
     expected = trained_kernel()
-    with nnx.var_defaults(ref=True):
+    with nnx.var_defaults(**{kind: True}):
         assert_close(trained_kernel(), expected)
     assert expected.all()
 

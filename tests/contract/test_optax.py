@@ -65,7 +65,7 @@ def test_multi_steps(optimizer):
     actual, state = run(optax.MultiSteps(optimizer, 2), PARAMS, GRADIENTS)
     expected, plain_state = run(optimizer, PARAMS, means)
     assert_moved_alike(PARAMS, actual, expected)
-    assert_close(step_size(state), step_size(plain_state))
+    assert_close(step_size(state, 1.0), step_size(plain_state, 1.0))
 
 
 @pytest.mark.parametrize("value", [jnp.nan, jnp.inf])
@@ -126,9 +126,9 @@ def test_metrics_are_finite_scalars_from_the_start(optimizer):
     states = [optimizer.init(PARAMS), run(optimizer, PARAMS, GRADIENTS)[1]]
     for state in states:
         state = wrapped.init(PARAMS)._replace(inner_opt_state=state)
-        found = jax.jit(metrics)(state, params=PARAMS)
+        found = jax.jit(metrics)(state, 1.0, params=PARAMS)
         assert all(x.shape == () and jnp.isfinite(x) for x in found.values())
-    sizes = jax.tree.leaves(step_size(state))
+    sizes = jax.tree.leaves(step_size(state, 1.0))
     assert_close(
         found.get("step_size_max", found["step_size"]), max(x.max() for x in sizes)
     )

@@ -4,6 +4,7 @@ import collections
 import math
 import re
 
+import chex
 import flax
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from support import (
     types,
 )
 
+from adanorm_optax import carry_over
 from benchmarks.collectives import collectives
 
 pytestmark = pytest.mark.devices(4)
@@ -295,4 +297,16 @@ def test_large_bfloat16_matrices_are_whitened_as_on_one_device(mesh):
     optimizer = CONFIGURATIONS["whiten"]()
     _, expected = run(optimizer, trees[0], trees[1:])
     _, actual = run(optimizer, params, gradients)
-    assert_close(actual.leaves[0].sketch, expected.leaves[0].sketch, 1e-3)
+    assert_close(*(x.arrays["kernel"].sketch for x in (actual, expected)), 1e-3)
+
+
+@pytest.mark.vital
+def test_carry_over_shards_as_init_does(optimizer, mesh):
+    _, saved = run(optimizer, PARAMS, GRADIENTS[:1])
+    params = shard(PARAMS, mesh, LAYOUTS["2d"])
+    state = carry_over(saved, optimizer, params)
+    chex.assert_trees_all_equal(*jax.device_get((state, saved)), strict=True)
+    for x, fresh in zip(
+        *map(jax.tree.leaves, (state, optimizer.init(params))), strict=True
+    ):
+        assert (x.sharding, jax.typeof(x)) == (fresh.sharding, jax.typeof(fresh))

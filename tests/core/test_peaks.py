@@ -120,7 +120,7 @@ def test_init_never_calls_a_users_function(wrap):
 )
 def test_an_injected_or_traced_rate_is_silent(factory):
     def first_update(optimizer):
-        return optimizer.update(PARAMS, optimizer.init(PARAMS))[0]["w"]
+        return optimizer.update(PARAMS, optimizer.init(PARAMS), PARAMS)[0]["w"]
 
     injected = optax.inject_hyperparams(factory)(lambda count: 1e-3 * (count + 1))
     traced = jax.jit(lambda rate: first_update(factory(rate)))(1e-3)

@@ -4,13 +4,12 @@ import io
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from support import assert_close, assert_moved_alike, make_step, random_gradients, run
 
-from adanorm_optax import auto_adagrad_norm, step_size, zero_nonfinite
+from adanorm_optax import auto_adagrad_norm, carry_over, step_size
 from benchmarks.training import long_tasks
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -19,12 +18,12 @@ PARAMS, *GRADIENTS = random_gradients(4, shapes={"kernel": (4, 2)})
 WHITENED = auto_adagrad_norm(whiten=True)
 
 
-def test_numpy_saves_a_whitened_state_once_it_is_cast():
+def test_numpy_saves_a_whitened_state():
     state, file = run(WHITENED, PARAMS, GRADIENTS)[1], io.BytesIO()
     leaves, structure = jax.tree.flatten(state)
-    np.savez(file, *(np.float32(x) if x.dtype == jnp.bfloat16 else x for x in leaves))
+    np.savez(file, *leaves)
     file.seek(0)
-    loaded = optax.tree.cast_like(structure.unflatten(np.load(file).values()), state)
+    loaded = structure.unflatten(np.load(file).values())
     chex.assert_trees_all_equal(*jax.device_get((loaded, state)), strict=True)
 
 
@@ -39,31 +38,20 @@ def test_a_state_may_rest_in_host_memory():
     assert_moved_alike(PARAMS, moved, run(WHITENED, PARAMS, GRADIENTS)[0])
 
 
-def test_a_filter_finds_another_links_field():
-    optimizer = optax.chain(auto_adagrad_norm(), optax.contrib.reduce_on_plateau())
-    scale = optax.tree.get(
-        optimizer.init(PARAMS),
-        "scale",
-        filtering=lambda path, _: path[-1].tuple_name == "ReduceLROnPlateauState",
+def test_a_filter_finds_another_links_count():
+    optimizer = optax.chain(auto_adagrad_norm(), optax.scale_by_schedule(lambda _: 1))
+    count = optax.tree.get(
+        run(optimizer, PARAMS, GRADIENTS)[1],
+        "count",
+        filtering=lambda path, _: path[-1].tuple_name == "ScaleByScheduleState",
     )
-    assert scale == 1
-
-
-def test_a_guard_joins_a_run_that_has_a_checkpoint():
-    guard, (params, saved) = zero_nonfinite(), run(WHITENED, PARAMS, GRADIENTS[:1])
-    guarded, state = optax.chain(guard, WHITENED), (guard.init(params), saved)
-    resumed, _ = run(guarded, params, GRADIENTS[1:], state)
-    assert_moved_alike(PARAMS, resumed, run(WHITENED, PARAMS, GRADIENTS)[0])
+    assert count == len(GRADIENTS)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("added", [{"whiten": True}, {"momentum": 0.9}], ids=str)
 def test_an_option_joins_an_old_run_at_the_same_step_size(added, nudge):
     """Once the weights have grown and the step has decayed."""
-
-    def name(path):
-        return jax.tree_util.keystr(path).replace(".plain", "")
-
     task, schedule = long_tasks.characters(), optax.cosine_decay_schedule(1.0, 20_000)
     rows = np.random.default_rng(0).integers(len(task.training[0]), size=(20_000, 16))
 
@@ -82,8 +70,7 @@ def test_an_option_joins_an_old_run_at_the_same_step_size(added, nudge):
     )
     params = nudge(task.init(jax.random.key(0)))
     params, state, _ = train(old, params, old.init(params), rows[:10_000])
-    saved = {name(path): x for path, x in jax.tree.leaves_with_path(state)}
-    moved = jax.tree.map_with_path(lambda p, x: saved.get(name(p), x), new.init(params))
+    moved = carry_over(state, new, params)
     kept, _, kept_sizes = train(old, params, state, rows[10_000:])
     changed, _, sizes = train(new, params, moved, rows[10_000:])
     np.testing.assert_allclose(sizes[:100], kept_sizes[:100], rtol=0.02)

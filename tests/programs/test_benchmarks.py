@@ -1,4 +1,5 @@
 import argparse
+import importlib.metadata
 import itertools
 import json
 import math
@@ -7,8 +8,10 @@ import jax
 import optax
 import pytest
 from launch import python
+from support import coarse_products
 
-from benchmarks import optimizers
+from adanorm_optax import __version__
+from benchmarks import device, optimizers, report
 from benchmarks.ablations import ABLATIONS
 from benchmarks.pretrained import gpt2
 from benchmarks.training import long_tasks, plan, runs
@@ -166,9 +169,20 @@ def test_adapters_start_as_the_pretrained_model_and_then_change_it():
 
 
 def test_device():
-    output = python("-m", "benchmarks.device", "--tree=mlp")
-    assert output.count("| ok") == 8
-    assert "| adam" in output
+    output = python("-m", "benchmarks.device", "--tree=mlp", "--only=Adam")
+    assert output.count("| ok") == 10
+    assert float(output.splitlines()[-1].split("|")[2]) > 0
+
+
+@pytest.mark.parametrize(("bits", "passes"), [(10, True), (7, False)])
+def test_the_device_check_tells_tensorfloat_from_bfloat16(bits, passes, monkeypatch):
+    with coarse_products("cuda", bits, monkeypatch):
+        assert (device.check_auto("float32", True) < device.WHITENED_BOUND) == passes
+
+
+def test_a_report_needs_no_installed_package(monkeypatch):
+    monkeypatch.delattr(importlib.metadata, "version")
+    assert report.environment()["versions"]["adanorm_optax"] == __version__
 
 
 @pytest.mark.parametrize("name", ABLATIONS)

@@ -1,9 +1,17 @@
 import re
 
+import jax
 import pytest
+from flax import serialization
 from launch import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from adanorm_optax import auto_adagrad_norm, step_size
+
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 def code_of(page):
@@ -11,7 +19,7 @@ def code_of(page):
 
 
 def with_its_devices(page):
-    devices = 4 if page.name == "sharding.md" else 1
+    devices = 4 if page.name in ("sharding.md", "CHANGELOG.md") else 1
     return pytest.param(page, id=page.name, marks=pytest.mark.devices(devices))
 
 
@@ -39,3 +47,19 @@ def test_linked_headings_exist(page):
     links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text("utf-8"))
     for path, anchor in links:
         assert anchor in anchors_of(page.parent / (path or page.name))
+
+
+@pytest.mark.parametrize(
+    "file", ["runs/auto", "format-2/auto", "format-3/auto", "format-3-after-5000/auto"]
+)
+@pytest.mark.compiles_long
+def test_the_changelogs_step_resumes_each_released_format(file):
+    blocks = code_of(ROOT / "CHANGELOG.md")
+    (block,) = (x for x in blocks if "def resume(" in x)
+    exec(block, namespace := {})
+    data = (ROOT / f"tests/contract/saved_states/{file}.msgpack").read_bytes()
+    tx = auto_adagrad_norm(lambda _: 1.0)
+    params, state = namespace["resume"](data, tx)
+    _, state = jax.jit(tx.update)(params, state, params)
+    released = serialization.msgpack_restore(data)["sizes"][0]
+    assert step_size(state) == pytest.approx(released, rel=1e-3)

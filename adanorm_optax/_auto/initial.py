@@ -1,0 +1,62 @@
+"""A fresh state, for which only the types of the parameters count."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adanorm_optax._auto import momentum, slots, validation, whitening
+from adanorm_optax._auto.layout import Layout, with_values
+from adanorm_optax._auto.options import Options
+from adanorm_optax._auto.state import ArrayState, AutoState, StepRule, Table
+from adanorm_optax._core import names
+from adanorm_optax._core.mapped_axes import bound_axes, scalar_zero
+from adanorm_optax._core.precision import wide_zeros, working_dtype
+from adanorm_optax._core.rows import reduced_zeros
+
+
+def init(options: Options, params: optax.Params) -> AutoState:
+    arrays, axes = with_values(names.trainable(params)), bound_axes(options.axes)
+    layouts = {name: Layout.of(x, axes) for name, x in arrays.items()}
+    for name, layout in layouts.items():
+        validation.check_rows_are_known(name, layout)
+    zero = scalar_zero(list(arrays.values()), axes)
+    dtype = jnp.result_type(zero, *map(working_dtype, arrays.values()))
+    # Orbax saves no array of size 0.
+    shape = max(len(arrays), 1), slots.count_for(layouts.values())
+
+    # Each field gets a buffer of its own, so that all can be donated.
+    def zeros(shape: tuple[int, ...], dtype: jnp.dtype = zero.dtype) -> jax.Array:
+        return jnp.broadcast_to(jnp.zeros_like(zero, dtype), shape)
+
+    return AutoState(
+        count=zeros((), jnp.dtype("int32")),
+        rule=StepRule(**{field: zeros(()) for field in StepRule._fields}),
+        table=Table(
+            row_shift=zeros(shape, jnp.dtype("uint32")),
+            column_shift=zeros(shape, jnp.dtype("uint32")),
+            origin=zeros(shape, dtype),
+            gradient_sum=zeros(shape, dtype),
+            last_direction=zeros(shape, dtype),
+            measured_magnitude=zeros(shape[:1]),
+            persistence=zeros(shape[:1]),
+        ),
+        arrays=names.keyed_or_zero(
+            {n: _init_array(options, x, layouts[n]) for n, x in arrays.items()}, zero
+        ),
+        average=None if options.momentum is None else wide_zeros(params),
+    )
+
+
+def _init_array(options: Options, param: jax.Array, layout: Layout) -> ArrayState:
+    columns = sketch = average = None
+    if not layout.is_vector:
+        columns = reduced_zeros(param, layout.column_axes, layout.split)
+        sketch = whitening.init(param, layout) if options.whiten else None
+    if options.momentum is None and momentum.is_small(layout, options.whiten):
+        average = wide_zeros(param)
+    return ArrayState(
+        row_moments=reduced_zeros(param, layout.row_axes),
+        column_moments=columns,
+        sketch=sketch,
+        small_average=average,
+    )
