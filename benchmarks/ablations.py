@@ -1,181 +1,269 @@
 """What each mechanism of `auto_adagrad_norm` is worth.
 
-Each is switched off in a copy of the package. Then a test runs that should fail, or a
+Each is switched off in a process of its own. Then a test runs that should fail, or a
 task of the training benchmark, whose loss is given over that with the mechanism.
 """
 
 import argparse
 import functools
+import math
 import statistics
-from typing import NamedTuple
+import subprocess
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+from unittest import mock
 
-from benchmarks import variants
+import jax.numpy as jnp
+
+from adanorm_optax._auto import (
+    age,
+    damping,
+    magnitudes,
+    momentum,
+    scaling,
+    slots,
+    step_rule,
+    trajectory,
+    whitening,
+)
 
 
 class Ablation(NamedTuple):
-    module: str
-    old: str
-    new: str
+    module: ModuleType
+    name: str
+    # A constant's new value, or a function that gets the old one before its arguments.
+    replacement: Any
     # A test in tests/auto, or "task: optimizer", with ": bare" for no schedule.
     trial: str
 
-    def sources(self) -> dict:
-        path = variants.PACKAGE / "_auto" / f"{self.module}.py"
-        text = path.read_text("utf-8")
-        if text.count(self.old) != 1:
-            raise ValueError(f"{path.name} should have {self.old!r} once.")
-        return {path: text.replace(self.old, self.new)}
+    def applied(self) -> Any:
+        """A context manager. JAX's caches must not have seen the optimizer before."""
+        new = self.replacement
+        if callable(new):
+            new = functools.partial(new, getattr(self.module, self.name))
+        return mock.patch.object(self.module, self.name, new)
 
 
-scaling, whitening, momentum, magnitudes, slots, trajectory, rule = (
-    functools.partial(Ablation, module)
-    for module in (
-        "scaling",
-        "whitening",
-        "momentum",
-        "magnitudes",
-        "slots",
-        "trajectory",
-        "step_rule",
-    )
-)
-AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_ends_near_adamw"
+def result_with(**fields: float) -> Callable:
+    def replacement(function: Callable, *arguments: Any) -> Any:
+        record = function(*arguments)
+        old = record._asdict()
+        return record._replace(
+            **{n: jnp.full_like(old[n], x) for n, x in fields.items()}
+        )
+
+    return replacement
+
+
+def constant(value: float) -> Callable:
+    return lambda function, *arguments: jnp.full_like(function(*arguments), value)
+
+
+def rows_only(normalise: Callable, gradient: Any, state: Any, *others: Any) -> Any:
+    scaled, new = normalise(gradient, state._replace(column_moments=None), *others)
+    return scaled, new._replace(column_moments=state.column_moments)
+
+
+def falling_as_rising(aged: Callable, *arguments: Any) -> age.Aged:
+    found = aged(*arguments)
+    return found._replace(falling_share=found.rising_share)
+
+
+def never_beyond_one(plan: Callable, rule: Any, *others: Any) -> step_rule.Plan:
+    return plan(rule._replace(distance=jnp.minimum(rule.distance, 1)), *others)
+
+
+def without_gaps(
+    follow: Callable, table: Any, sample: Any, squares: Any, gaps: Any, *others: Any
+) -> Any:
+    return follow(table, sample, squares, [0.0] * len(gaps), *others)
+
+
+AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
 LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
-# The names are those of docs/auto.md.
+DAMPING, RECOVERY = "test_damping.py::test_", "test_recovery.py::test_"
+# The names are those of docs/auto.md and docs/whitening.md.
 ABLATIONS = {
-    "column moments": scaling(
-        "1 if column_moments is None else", "1 if True else", "co2: auto"
+    "column moments": Ablation(scaling, "normalise", rows_only, "co2: auto"),
+    "limit on a column": Ablation(
+        scaling, "LARGEST_RMS", 1e9, AUTO + "a_spike_moves_no_further_than_the_limit"
     ),
-    "limit on a column": scaling(
-        "RMS = 1.2", "RMS = 1e9", AUTO + "a_spike_moves_no_further_than_the_limit"
+    "limit on a spike": Ablation(
+        scaling,
+        "LARGEST_SPIKE",
+        1e9,
+        AUTO + "steps_are_back_to_size_soon_after_a_spike",
     ),
-    "limit on a spike": scaling(
-        "SPIKE = 4.0", "SPIKE = 1e9", AUTO + "steps_are_back_to_size_soon_after_a_spike"
-    ),
-    "shorter moments with coherence": rule(
-        "COHERENT_MOMENT_SHARE, coherence",
-        "COHERENT_MOMENT_SHARE, 0",
+    "shorter moments with coherence": Ablation(
+        age,
+        "COHERENT_MOMENT_SHARE",
+        age.NOISY_MOMENT_SHARE,
         RULE + "a_few_numbers_that_start_near_zero",
     ),
-    "persistence": whitening(
-        "maximum(persistence, 0)",
-        "maximum(0, 0)",
+    "persistence": Ablation(
+        trajectory,
+        "_next_persistence",
+        constant(0),
         REST + "a_later_link_may_hold_weights_back[nonnegative-True]",
     ),
-    "persistence of weights at 0": trajectory(
-        " + share_at_zero", "", LOOP + "[pruned-whiten]"
+    "persistence of weights at 0": Ablation(
+        trajectory,
+        "_next_persistence",
+        lambda function, table, evidence, _: function(table, evidence, 0),
+        LOOP + "ends_near_adamw[pruned-whiten]",
     ),
-    "gain": whitening("(kept + _TINY))", "(seen.energy + _TINY))", "co2: whiten"),
-    "momentum of small arrays": momentum(
-        "MOMENTUM = 0.8", "MOMENTUM = 0.0", "co2: auto"
-    ),
-    "bypass": momentum("BYPASS = 0.6", "BYPASS = 0.0", "transformer: auto, momentum"),
-    "measured magnitude": magnitudes(
-        "jnp.maximum(measured, least)",
-        "standard + 0 * measured",
+    "gain": Ablation(whitening, "_gain", constant(1), "co2: whiten"),
+    "momentum of small arrays": Ablation(momentum, "SMALL_MOMENTUM", 0.0, "co2: auto"),
+    "bypass": Ablation(momentum, "NOISY_BYPASS", 0.0, "transformer: auto, momentum"),
+    "measured magnitude": Ablation(
+        magnitudes,
+        "from_measured",
+        lambda function, x, layouts: function(function(x, layouts).standard, layouts),
         RULE + "a_far_target[defaults]",
     ),
-    "magnitudes below the standard": magnitudes(
-        "MAGNITUDE = 0.25", "MAGNITUDE = 1.0", "mlp: auto"
+    "magnitudes below the standard": Ablation(
+        magnitudes, "LEAST_MAGNITUDE", 1.0, "mlp: auto"
     ),
-    "ceiling": trajectory(
-        "jnp.minimum(now, ceilings)",
-        "now",
-        "test_loops.py::test_a_rate_that_is_too_high_still_trains",
+    "ceiling": Ablation(
+        step_rule,
+        "plan",
+        result_with(ceilings=math.inf),
+        LOOP + "a_rate_that_is_too_high_still_trains",
     ),
-    "growth of the ceiling": rule(
-        "growth = jnp.maximum(rule.distance, 1)",
-        "growth = 1",
-        RULE + "a_far_target[defaults]",
+    "growth of the ceiling": Ablation(
+        step_rule, "plan", never_beyond_one, RULE + "a_far_target[defaults]"
     ),
-    "limit of three distances": rule(
-        "DISTANCES = 3.0", "DISTANCES = 1e3", "encoder: auto"
+    "limit of five distances": Ablation(
+        step_rule, "MOST_DISTANCES", 1e3, "encoder: auto"
     ),
-    "decay with the count": rule(
-        " / jnp.sqrt(1 + count / DECAY_UPDATES)",
-        "",
-        "characters_100k: auto, initial_step",
+    "decay with time": Ablation(
+        step_rule,
+        "relative_step_at",
+        lambda function, distance, _: function(distance, 0),
+        "characters_100k: auto",
     ),
-    "limit opens with age": rule(
-        "slack=age", "slack=1 + 0 * age", LONG + "skewed_noise_moves_nothing[200]"
+    "limit opens with age": Ablation(
+        age, "aged", result_with(slack=1), LONG + "skewed_noise_moves_nothing[200]"
     ),
-    "moments fall slowly with age": rule(
-        "share / age**2", "share", LONG + "a_fitted_classifier[defaults]"
+    "moments fall slowly with age": Ablation(
+        age, "aged", falling_as_rising, LONG + "a_fitted_classifier[defaults]"
     ),
-    "faster with weight decay": rule(
-        "2 * shrinkage", "0", "test_loops.py::test_a_hundred_thousand_steps[0.3-1]"
+    "faster with weight decay": Ablation(
+        age,
+        "aged",
+        lambda function, rule, _: function(rule, 0),
+        LOOP + "a_hundred_thousand_steps[0.3-1]",
     ),
-    "late evidence counts little": rule(
-        "weight=1 / age", "weight=1 + 0 * age", "bag_of_words: auto, initial_step"
+    "late evidence counts little": Ablation(
+        age, "aged", result_with(evidence_weight=1), "bag_of_words: auto"
     ),
-    "large weights slow down": rule(
-        "pace=1 / age",
-        "pace=1 + 0 * age",
+    "large weights slow down": Ablation(
+        age,
+        "aged",
+        result_with(least_pace=1),
         LONG + "activations_stay_small[cosine-whiten]",
     ),
-    "damping": rule("jnp.where(is_held, -1, 1)", "1", "mlp: auto: bare"),
-    "damping after a drop in the rate": rule(
-        "jnp.where(has_fallen, rate,",
-        "jnp.where(False, rate,",
-        "test_damping.py::test_a_lower_rate_gives_shorter_steps_and_less_error",
+    "renewal": Ablation(
+        age,
+        "next_time",
+        lambda _, rule: rule.time + 1,
+        RECOVERY + "learns_the_teacher[new data at step 20,000-auto]",
     ),
-    "trust": rule("trust * ratio", "ratio", LOOP + "[momentum before-defaults]"),
-    "straightness": rule(
-        ", _straightness(total))", ", 0)", RULE + "a_far_target[defaults]"
+    "usual agreement": Ablation(
+        age,
+        "next_time",
+        lambda function, rule: function(rule._replace(usual_cosine=0)),
+        LONG + "repeated_batches_keep_no_run_young[defaults]",
     ),
-    "fading as the step rises": rule(
-        " * jnp.minimum(last_over_next, 1) ** 2", "", "co2: whiten"
+    "damping": Ablation(damping, "LEAST_DAMPING", 1.0, "mlp: auto: bare"),
+    "short holds": Ablation(
+        damping,
+        "SHORT_HOLD",
+        0.0,
+        DAMPING + "a_long_schedule_is_not_taken_for_a_constant",
     ),
-    "credit for rounded moves": trajectory(
-        "jnp.where(is_credited, move, 0)",
-        "0",
+    "lift": Ablation(
+        damping,
+        "_lifted",
+        lambda _, rule, rate: rule.log_damping,
+        RECOVERY + "a_finished_run_goes_on_with_more_domains",
+    ),
+    "trust": Ablation(
+        step_rule,
+        "_straightness",
+        constant(1),
+        LOOP + "ends_near_adamw[momentum before-defaults]",
+    ),
+    "straightness": Ablation(
+        step_rule, "_straightness", constant(0), RULE + "a_far_target[defaults]"
+    ),
+    "fading as the step rises": Ablation(
+        step_rule, "plan", result_with(fading=1 - step_rule.FADING_SHARE), "co2: whiten"
+    ),
+    "say of an array": Ablation(trajectory, "_say", constant(1), "batchnorm: auto"),
+    "new origin": Ablation(
+        trajectory,
+        "MOST_REACHES",
+        math.inf,
+        RECOVERY + "weights_may_be_loaded_after_the_first_update",
+    ),
+    "credit for rounded moves": Ablation(
+        trajectory,
+        "follow",
+        without_gaps,
         REST + "weights_that_ignore_the_first_steps_still_move",
     ),
-    "moving along a row": slots(
-        "is_idle & ~row_is_idle",
-        "False",
-        SLOTS + "finds_the_one_weight_of_a_large_array_that_matters",
-    ),
-    "moving through a block": slots(
-        "is_idle & row_is_idle",
-        "False",
+    "moving slots": Ablation(
+        slots,
+        "move_on",
+        lambda _, table, *others: table,
         SLOTS + "a_large_table_of_which_four_rows_learn",
     ),
 }
 
 
 def loss(trial: str) -> float:
-    """With the package that Python finds."""
     from benchmarks.training.trainer import Run, Trainer
 
     task, name, *bare = trial.split(": ")
     trainer = Trainer(task, name)
-    seeds = [0] if task in ("transformer", "encoder", "long") else [0, 1, 2]
+    seeds = [0] if task in ("transformer", "encoder") else range(6)
     each = (Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
     return statistics.fmean(trainer.outcome(run).losses[-1] for run in each)
 
 
-def loss_with(sources: dict, trial: str) -> float:
-    code = f"from benchmarks.ablations import loss; print(loss({trial!r}))"
-    result = variants.run(sources, "-c", code)
-    if result.returncode:
-        raise RuntimeError(result.stderr)
-    return float(result.stdout.split()[-1])
+def outcome(trial: str, switched_off: str | None) -> float:
+    """A task's loss, or pytest's exit status."""
+    if switched_off:
+        ABLATIONS[switched_off].applied().start()
+    if "::" not in trial:
+        return loss(trial)
+    import pytest
+
+    return int(pytest.main(["--full", "--devices=1", "-xq", f"tests/auto/{trial}"]))
+
+
+@functools.cache
+def in_a_new_process(trial: str, switched_off: str | None = None) -> float:
+    code = f"from benchmarks.ablations import *; print(outcome{trial, switched_off})"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    return float(printed.split()[-1])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=ABLATIONS, default=ABLATIONS)
-    usual_loss = functools.cache(functools.partial(loss_with, {}))
     for name in parser.parse_args().only:
-        sources, trial = ABLATIONS[name].sources(), ABLATIONS[name].trial
+        trial = ABLATIONS[name].trial
+        found = in_a_new_process(trial, name)
         if "::" in trial:
-            failure = variants.first_failure(sources, f"tests/auto/{trial}")
-            result = f"`{failure}` fails" if failure else "NO TEST FAILS"
+            verdict = {0: "PASSES", 1: "fails"}.get(int(found), "DID NOT RUN")
         else:
-            result = f"{trial}, × {loss_with(sources, trial) / usual_loss(trial):.3f}"
-        print(f"| {name} | {result} |", flush=True)
+            verdict = f"× {found / in_a_new_process(trial):.3f}"
+        print(f"| {name} | `{trial}` {verdict} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -16,8 +16,7 @@ import adanorm_optax
 from adanorm_optax import adagrad_norm, auto_adagrad_norm
 
 Optimizer = optax.GradientTransformation
-FROM_SCRATCH = 0.03  # The `initial_step` that the docs advise.
-RECIPE, WHITENED_RECIPE = "auto, initial_step", "whiten, initial_step"
+SHORT_RUN_STEP = 0.03  # The `initial_step` that the docs advise for a very short run.
 
 
 class Base(NamedTuple):
@@ -58,7 +57,7 @@ BASES = {
     "auto": _auto(whiten=False),
     "whiten": _auto(whiten=True),
 }
-OPTIONS = {"initial_step": FROM_SCRATCH, "momentum": 0.9}
+OPTIONS = {"initial_step": SHORT_RUN_STEP, "momentum": 0.9}
 
 
 class Averaged(NamedTuple):

@@ -8,7 +8,6 @@ import argparse
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.optimizers import RECIPE, WHITENED_RECIPE
 from benchmarks.training.runs import Runs
 from benchmarks.training.trainer import Run
 
@@ -23,10 +22,10 @@ TRIALS = {
 }
 # Each optimizer, with the peaks of its learning rate.
 REMEDIES = {
-    RECIPE: [1.0, 0.3, 3.0],
-    WHITENED_RECIPE: [1.0, 3.0, 10.0],
-    f"{RECIPE}, momentum": [1.0],
-    f"{RECIPE}, weight_decay=1": [1.0],
+    "auto": [1.0, 0.3, 3.0],
+    "whiten": [1.0, 3.0, 10.0],
+    "auto, momentum": [1.0],
+    "auto, weight_decay=1": [1.0],
 }
 
 

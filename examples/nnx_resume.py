@@ -43,7 +43,7 @@ def new_optimizer(
     decay = {"weight_decay": 0.1, "mask": is_kernel}
     if adamw:
         return optax.adamw(lambda count: 1e-2 * schedule(count), **decay)
-    return auto_adagrad_norm(schedule, initial_step=0.03, **decay)
+    return auto_adagrad_norm(schedule, **decay)
 
 
 @nnx.jit

@@ -95,7 +95,7 @@ def unpack(state, params):
     rule["damping"] = np.exp(rule.pop("log_damping"))
     averages = state.average or [None] * len(params)
     arrays = list(map(unpack_array, names, params, averages))
-    return {"t": int(state.count), **rule, "arrays": arrays}
+    return {**rule, "arrays": arrays}
 
 
 def normalise(a, g, t, coherence, shrinkage):
@@ -166,14 +166,15 @@ def auto_adagrad_norm(
 ):
     """One step from an unpacked state, which gives the updates and the next state.
 
-    No gradient value may be 0, so that no slot moves and every array counts.
+    No gradient value may be 0, so that no slot moves and every array counts, and nor
+    may the rate.
     """
     s = SimpleNamespace(**copy.deepcopy(state))
-    arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.t, s.coherence
+    arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.time, s.coherence
     shapes = [as_rows(g).shape for g in gradients]
     sizes, typical = sizes_of(arrays, shapes)
     distance, damping = min(s.distance, 1), s.damping
-    undecayed = max(initial_step, min(3 * distance, 0.22 * distance ** (1 / 3)))
+    undecayed = max(initial_step, min(5 * distance, 0.22 * distance ** (1 / 3)))
     rho = damping * undecayed / np.sqrt(1 + t / 1000)
     least_pace = 1000 / max(t, 1000)
     fading = 0.999 * min(s.step_size / (rho * typical), 1) ** 2
@@ -181,7 +182,9 @@ def auto_adagrad_norm(
     updates, sums = [], np.zeros(6)
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
         gradient = as_rows(double(gradients[i]))
-        d = smoothed = normalise(a, gradient, t, c, rho * typical * weight_decay)
+        recent = max(0.02, 1 / (t + 1))
+        a.mean_square += recent * (np.mean(np.abs(gradient) ** 2) - a.mean_square)
+        x = d = smoothed = normalise(a, gradient, t, c, rho * typical * weight_decay)
         if hasattr(a, "trace"):
             d = smoothed = whiten(a, d, t)
         if hasattr(a, "average"):
@@ -199,40 +202,54 @@ def auto_adagrad_norm(
         rows = (slots * m // len(slots) + a.row_shift.astype(int)) % m
         columns = slots * 2654435769 % 2**32 // 2**16 * n // 2**16
         followed = rows, (columns + a.column_shift.astype(int)) % n
-        d, w, move = d[followed], weights[followed], step * size * d[followed]
-        first = a.origin if t else w
+        x, w, move = x[followed], weights[followed], step * size * x[followed]
+        is_ours = np.abs(a.origin - w) <= 10 * a.reach
+        first = np.where(is_ours, a.origin, w) if t else w
+        a.reach += step * size * max(1, np.abs(x).max())
         gone, spacing = first - w, ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
         is_lost = (np.abs(move) < spacing / 2) & (np.abs(gone) < 2 * spacing)
         first = a.origin = first + is_lost * move
         w, scale = first - gone, np.sqrt(a.rows[rows])
-        a.gradient_sum = fading * a.gradient_sum + rate * scale * d
+        a.gradient_sum = fading * a.gradient_sum + rate * scale * x
         terms = [
-            scale * d.conj() * gone,
+            scale * x.conj() * gone,
             size * np.abs(a.gradient_sum),
-            scale * d.conj() * a.last_direction,
-            scale * (np.abs(d) ** 2 + np.abs(a.last_direction) ** 2) / 2,
-            np.sign((d.conj() * gone).real),
+            scale * x.conj() * a.last_scaled,
+            scale * (np.abs(x) ** 2 + np.abs(a.last_scaled) ** 2) / 2,
+            np.sign((x.conj() * gone).real),
             gone != 0,
         ]
         shares = 1 / np.bincount(rows)[rows]  # Slots that have one row share it.
         mean = functools.partial(np.average, axis=-1, weights=shares)
-        own_sums = min(m, len(slots)) * n * mean(terms).real
-        sums, a.last_direction = sums + own_sums, d
+        count = min(m, len(slots)) * n
+        own_sums = count * mean(terms).real
+        own_sums[0] = a.progress = fading * a.progress + rate * own_sums[0]
+        own_sums[:2] /= count * mean(scale) / np.sqrt(min(count, len(slots)))
+        sums, a.last_scaled = sums + own_sums, x
         cosine = min(own_sums[2] / own_sums[3] + mean(w == 0), 1)
         lasting = 0.98 * a.persistence + 0.02 * cosine
         a.persistence = lasting if a.measured_magnitude else 1.0
-        now, first = (np.sqrt(np.pi / 2) * mean(np.abs(x)) for x in (w, first))
+        now, first = (np.sqrt(np.pi / 2) * mean(np.abs(y)) for y in (w, first))
         grown = min(max(s.distance, 1) * size, 1e15)
         a.measured_magnitude = min(now, max(first, m**-0.5, grown))
 
     progress, slope, agreement, energy, onward, moved = sums
-    s.progress, cosine = fading * s.progress + rate * progress, agreement / energy
     trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
-    estimate = trust * s.progress / slope / max(1, t / 1000)
+    estimate, cosine = trust * progress / slope / max(1, t / 1000), agreement / energy
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2
-    drift = (-1 if rate == s.held_rate else 1) / (300 + t)
-    s.damping = np.clip(damping * (1 + drift), 0.15, 1)
-    s.held_rate = rate if rate < 0.99 * s.held_rate else max(s.held_rate, rate)
-    s.t, s.step_size, s.last_rate = t + 1, rho * typical, rate
+
+    surprise = max(s.recent_cosine - max(s.usual_cosine, 0), 0)
+    s.time = t + 1 - surprise**3 * max(t - 1000, 0)
+    s.recent_cosine = 0.98 * s.recent_cosine + 0.02 * cosine
+    s.usual_cosine = 0.999 * s.usual_cosine + 0.001 * cosine
+
+    damping += (1 - damping) * max(rate - s.held_rate, 0) / rate
+    if rate == s.held_rate:
+        damping *= 1 - 1 / (300 + t)
+    elif 0 < s.held_for < t / 8:
+        damping *= 1 + (2 * s.held_for - 1) / (300 + t)
+    s.damping = np.clip(damping, 0.15, 1)
+    s.held_for = s.held_for + 1 if rate == s.held_rate else 1
+    s.step_size, s.last_rate, s.held_rate = rho * typical, rate, rate
     return updates, {**vars(s), "arrays": list(map(vars, arrays))}

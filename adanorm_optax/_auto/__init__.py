@@ -7,7 +7,8 @@
 3. `momentum.py` smooths the direction.
 4. Each weight moves by: learning rate · relative step · magnitude · direction.
 5. `trajectory.py` follows some weights of each array, and gathers their evidence.
-6. `step_rule.py` turns that evidence into the next relative step.
+6. `step_rule.py` turns that evidence into the next relative step, with the time from
+   `age.py` and the damping from `damping.py`.
 
 They work on the records in `state.py`, which are saved as they are. `initial.py` makes
 a fresh state, `validation.py` checks one, and `readings.py` finds what `metrics` shows.
@@ -17,7 +18,8 @@ Terms:
     column: One position along all the other axes. A vector is one column.
     moment: A moving average of a row's or a column's mean squared gradient.
     share: The weight of the newest value in a moving average.
-    direction: The gradient after steps 1 and 2. Its values are about 1.
+    scaled gradient: The gradient after step 1. Its values are about 1.
+    direction: The same after step 2.
     sketch: The few strongest directions on each side of a matrix.
     magnitude: How large an array's weights count as. It is their *measured* magnitude,
         raised if that is small, though not above the *standard* magnitude of 1 / √rows
@@ -27,11 +29,14 @@ Terms:
     slot: The place of one followed weight. `slots.py` says which these are.
     table: What is known of the followed weights, for all slots of all arrays.
     distance: The estimate of how far the weights have to go, in magnitudes.
-    coherence: The mean cos² of successive directions. It is 0 for noise.
-    persistence: One array's mean cosine of successive directions.
+    reach: How far this optimizer may have moved a followed weight.
+    coherence: The mean cos² of successive scaled gradients. It is 0 for noise.
+    persistence: One array's mean cosine of successive scaled gradients.
     straightness: 1 if all weights keep going away from their origin, and soon 0 if not.
     damping: A factor on the step, which decays while the learning rate is constant.
-    age: The count in thousands, and at least 1. `step_rule._aged` has all that it does.
+    idle: An update whose learning rate is 0, or all of whose gradients are.
+    time: The number of updates that were not idle, less what new evidence took back.
+    age: The time in thousands, and at least 1.
 
 In names, "size" alone is a number of values, as in NumPy.
 """

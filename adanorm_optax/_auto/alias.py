@@ -38,20 +38,20 @@ def auto_adagrad_norm(
     Args:
         learning_rate: A multiplier of the estimated step size. A schedule that
             warms up to 1 and decays is best. If it stays constant, the optimizer
-            decays the step size itself, but not after a smooth decay to a floor.
+            decays the step size itself.
         initial_step: How far the early updates move a weight, relative to the root
             mean square of its array. The very first has not measured that yet, and
             takes it to be 1 / (4 √n), where n is the longest axis's length. The
-            estimate only rises from there. Pass 0.03 to train from scratch. The
-            default, about 0.0005, is safe for pretrained models. It is 0.22 at most,
-            and may be raised on resuming.
+            estimate only rises from there. The default is about 0.0005. In a very
+            short run from scratch, 0.03 saves the steps that the estimate takes to
+            rise. It is 0.22 at most, and may be raised on resuming.
         momentum: The decay, in [0, 1), of an average of the scaled gradient. It
             costs a copy of the parameters; 0.9 helps on badly conditioned problems.
             Vectors, such as biases, always get at least 0.8, even with `None`. With
             `whiten`, so do matrices of up to 2,048 values.
         weight_decay: Decoupled weight decay, multiplied by the step size. That can
             be ten times AdamW's learning rate, and AdamW's value then decays ten
-            times as fast.
+            times as fast. An array whose gradient is all zeros does not decay.
         mask: Where to apply weight decay: a tree of booleans, or a function from
             the parameters to one.
         whiten: Also shrink the few strongest directions on each side of every

@@ -36,9 +36,12 @@ def init(options: Options, params: optax.Params) -> AutoState:
             column_shift=zeros(shape, jnp.dtype("uint32")),
             origin=zeros(shape, dtype),
             gradient_sum=zeros(shape, dtype),
-            last_direction=zeros(shape, dtype),
+            last_scaled=zeros(shape, dtype),
             measured_magnitude=zeros(shape[:1]),
             persistence=zeros(shape[:1]),
+            progress=zeros(shape[:1]),
+            reach=zeros(shape[:1]),
+            mean_square=zeros(shape[:1]),
         ),
         arrays=names.keyed_or_zero(
             {n: _init_array(options, x, layouts[n]) for n, x in arrays.items()}, zero

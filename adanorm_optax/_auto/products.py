@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._auto.slots import Reader
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.mapped_axes import Axes, tracked_axes
 from adanorm_optax._core.precision import squared_magnitude, working_dtype
@@ -25,24 +24,6 @@ _LEAST_MARGIN = 1e-30  # For a matrix of zeros.
 
 # A TPU's or GPU's default precision would not keep the bases orthonormal.
 _EXACT = lax.Precision.HIGHEST
-
-
-class LowRank(NamedTuple):
-    """Σ a bᵀ, for a thin array of each side."""
-
-    a: jax.Array
-    b: jax.Array
-    product: jax.Array
-
-    def values(self, read: Reader | None = None) -> jax.Array:
-        if read is None:
-            return self.product
-        # A CPU computes just these values. An accelerator would store all for them.
-        return xla_hints.on_one_cpu(
-            (self.a, self.b),
-            there=lambda: read(self.product),
-            elsewhere=lambda: (read(self.a) * read(self.b)).sum(-1),
-        )
 
 
 class Side(NamedTuple):
@@ -124,7 +105,7 @@ class Side(NamedTuple):
 
     def outer(
         self, own: Sequence[jax.Array], theirs: Sequence[jax.Array], other: Self
-    ) -> LowRank:
+    ) -> jax.Array:
         """Σ a bᵀ over thin arrays of this side and the other, as one product."""
         i = own[0].ndim - 1
         # Accelerators pay for precision with time. Their default is too coarse, since
@@ -138,7 +119,7 @@ class Side(NamedTuple):
             return einsum(a, [*self.kept, i], b, [*other.kept, i], [*range(i)])
 
         a, b = jnp.concatenate(own, -1), jnp.concatenate(theirs, -1)
-        return LowRank(a=a, b=b, product=xla_hints.unstored_product(product, a, b))
+        return xla_hints.unstored_product(product, a, b)
 
 
 class Cholesky(NamedTuple):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from adanorm_optax._auto import magnitudes
 from adanorm_optax._auto.arithmetic import ratio
-from adanorm_optax._auto.layout import Layout
+from adanorm_optax._auto.layout import Layout, for_each
 from adanorm_optax._auto.state import AutoState
 from adanorm_optax._core import names
 
@@ -17,11 +17,8 @@ def readings(state: AutoState) -> dict[str, jax.Array]:
         return {}
     layouts = list(map(Layout.of_state, arrays))
     magnitude = magnitudes.from_measured(state.table.measured_magnitude, layouts).mean
-    size = sum(layout.size for layout in layouts)
-    mean_square = sum(
-        jnp.sum(array.row_moments * (layout.row_length / size))
-        for array, layout in zip(arrays, layouts, strict=True)
-    )
+    sizes = for_each([layout.size for layout in layouts], like=magnitude)
+    mean_square = jnp.sum(state.table.mean_square * (sizes / sizes.sum()))
     return {
         "relative_step": ratio(state.rule.step_size, magnitude),
         "weight_magnitude": magnitude,

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from adanorm_optax._auto.age import Aged
 from adanorm_optax._auto.arithmetic import blend, divide, ratio
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.slots import Reader
 from adanorm_optax._auto.state import ArrayState
-from adanorm_optax._auto.step_rule import Aged
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.precision import nan_if_infinite, rsqrt, widen
 from adanorm_optax._core.squares import sum_of_squares
@@ -26,6 +26,7 @@ class Scaled(NamedTuple):
     row_factor: jax.Array
     column_factor: jax.Array
     energy: jax.Array  # Each column's sum of squares, once it is scaled.
+    mean_square: jax.Array  # Of the whole gradient, before it is scaled.
 
     def values(self, read: Reader = jnp.asarray) -> jax.Array:
         # Columns first: XLA would store a product that it also met in `normalise`.
@@ -42,6 +43,9 @@ def normalise(
 
     # Bring each row to about 1. This gradient counts in full, so a spike scales itself.
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
+    now, past = lax.psum((row_squares.sum(), row_moments.sum()), layout.split)
+    # A gradient that is all zeros tells nothing of the scale of the next.
+    aged = aged._replace(falling_share=jnp.where(now == 0, 0, aged.falling_share))
     row_divisors = nan_if_infinite(_follow(row_moments, row_squares, aged))
     row_factor = rsqrt(_without_zeros(row_divisors))
 
@@ -56,10 +60,11 @@ def normalise(
         row_factor=row_factor,
         column_factor=rsqrt(divisors),
         energy=layout.row_count * divide(squares, divisors),
+        mean_square=now / layout.row_count,
     )
 
     # Remember both, but little of a spike.
-    row_moments = _next_row_moments(row_moments, row_squares, layout, aged)
+    row_moments = _next_row_moments(row_moments, row_squares, now, past, aged)
     if column_moments is not None:
         most = LARGEST_SPIKE**2 * jnp.maximum(column_moments, 1)
         column_moments = _follow(column_moments, jnp.minimum(squares, most), aged)
@@ -69,10 +74,9 @@ def normalise(
 
 
 def _next_row_moments(
-    moments: jax.Array, squares: jax.Array, layout: Layout, aged: Aged
+    moments: jax.Array, squares: jax.Array, now: jax.Array, past: jax.Array, aged: Aged
 ) -> jax.Array:
-    """Only the whole array shows a spike, since a row may be rare."""
-    now, past = lax.psum((squares.sum(), moments.sum()), layout.split)
+    """Only the sums `now` and `past` show a spike, since a row may be rare."""
     # In the second update the moments hold one gradient, which may be the spike.
     kept = jnp.where(aged.rising_share >= 1 / 2, _part_below_limit(past, now), 1)
     return _follow(kept * moments, _part_below_limit(now, past) * squares, aged)

@@ -31,10 +31,13 @@ class Table(NamedTuple):
     column_shift: jax.Array
     origin: jax.Array  # w₀, the weight at its first gradient.
     gradient_sum: jax.Array
-    last_direction: jax.Array
+    last_scaled: jax.Array  # The latest gradient, after step 1.
     # A value for each array.
     measured_magnitude: jax.Array  # It is 0 before any gradient.
     persistence: jax.Array
+    progress: jax.Array  # The fading sum of ⟨g, w₀ - w⟩, times the learning rate.
+    reach: jax.Array  # How far this optimizer may have moved a followed weight.
+    mean_square: jax.Array  # Of the recent gradients. Only `metrics` reads it.
 
 
 class StepRule(NamedTuple):
@@ -43,17 +46,20 @@ class StepRule(NamedTuple):
     step_size: jax.Array  # Of the latest update, before the learning rate.
     # Not "learning_rate", or `optax.tree.get` would find it beside an injected one.
     last_rate: jax.Array
-    held_rate: jax.Array  # The highest learning rate since it last fell by a stair.
+    held_rate: jax.Array  # The rate of the latest update that was not idle.
+    held_for: jax.Array  # How many such updates in a row have had that rate.
+    time: jax.Array  # `age.py` says how it differs from the count.
     distance: jax.Array  # It never falls, but above 1 it is only the latest estimate.
-    progress: jax.Array  # The fading sum of `Evidence.progress`.
     coherence: jax.Array
+    recent_cosine: jax.Array  # Of successive gradients, with its sign.
+    usual_cosine: jax.Array  # The same, over a far longer time.
     log_damping: jax.Array
 
 
 class AutoState(NamedTuple):
     """The state of `auto_adagrad_norm`."""
 
-    count: jax.Array  # type: ignore[assignment]
+    count: jax.Array  # type: ignore[assignment]  # Only schedules read it.
     rule: StepRule
     table: Table
     arrays: dict[str, ArrayState]  # By name, for each floating-point array with values.

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adanorm_optax._auto import slots
+from adanorm_optax._auto import age, slots
 from adanorm_optax._auto.arithmetic import blend, ratio, real_product
 from adanorm_optax._auto.layout import Layout, for_each
 from adanorm_optax._auto.state import Table
-from adanorm_optax._auto.step_rule import Evidence, Plan
+from adanorm_optax._auto.step_rule import RECENT_SHARE, Evidence, Plan
 from adanorm_optax._core.precision import inverse_root
 
-PERSISTENCE_SHARE = 0.02  # The persistence remembers some 50 updates.
+MOST_REACHES = 10.0  # A weight that is further from its origin was moved by others.
 _LARGEST_MAGNITUDE = 1e15  # It only keeps the arithmetic finite.
 
 
@@ -26,58 +26,66 @@ class Sample(NamedTuple):
     """This update, as seen at the followed weights."""
 
     weight: jax.Array  # Before it moves.
-    direction: jax.Array
+    scaled: jax.Array  # The gradient after step 1.
     row_moment: jax.Array
 
 
 def follow(
     table: Table,
     sample: Sample,
+    mean_squares: jax.Array,
     precisions: Sequence[float],
     layouts: Sequence[Layout],
     plan: Plan,
 ) -> tuple[Table, Evidence]:
-    """`precisions` has the relative gap between neighbouring values of each array."""
-    direction, last_direction = sample.direction, table.last_direction
-    votes = slots.votes(direction.shape[1], layouts, plan.steps.dtype)
-
-    # Find where each weight stands. Its trajectory starts at its first gradient.
-    is_new = (table.gradient_sum == 0) & (last_direction == 0)
-    is_active = ~is_new | (direction != 0)
-    origin = jnp.where(is_new, sample.weight, table.origin)
-    displacement = origin - sample.weight
-
-    # A 16-bit weight ignores the first small moves, and would never show that it has
-    # further to go. So those count as made, up to two gaps between 16-bit values.
-    move = plan.steps[:, None] * direction
-    gap = for_each(precisions, like=votes)[:, None] * jnp.abs(sample.weight)
-    is_credited = (jnp.abs(move) < gap / 2) & (jnp.abs(displacement) < 2 * gap)
-    origin += jnp.where(is_credited, move, 0)
-
-    # Add up what it shows. The gradient is the direction at its row's scale.
-    scale = is_active * sample.row_moment * inverse_root(sample.row_moment)
-    gradient_sum = (
-        plan.fading * table.gradient_sum + plan.learning_rate * scale * direction
-    )
-    along = real_product(direction, displacement)
-    energy = sum(real_product(d, d) for d in (direction, last_direction)) / 2
+    """For each array, `mean_squares` has that of its whole gradient, and `precisions`
+    the relative gap between neighbouring values of its dtype.
+    """
+    scaled, last_scaled = sample.scaled, table.last_scaled
+    has_gradient = mean_squares != 0
+    votes = slots.votes(scaled.shape[1], layouts, plan.steps.dtype)
+    is_new = (table.gradient_sum == 0) & (last_scaled == 0)
+    is_active = ~is_new | (scaled != 0)
 
     def total(terms: jax.Array) -> jax.Array:
         return (votes * terms).sum(1)
 
-    evidence = Evidence(
-        progress=total(scale * along),
-        slope=plan.magnitudes * total(jnp.abs(gradient_sum)),
-        # Weighted by the scale, so that rows with a large gradient outvote idle ones.
-        agreement=total(scale * real_product(direction, last_direction)),
-        energy=total(scale * energy),
-        outward=total(jnp.sign(along)),
-        moved=total(displacement != 0),
-    )
-
     def mean(values: jax.Array) -> jax.Array:
         """Over each array's weights that have had a gradient."""
         return ratio(total(is_active * values), total(is_active))
+
+    # Find where each weight stands. Its trajectory starts at its first gradient, and
+    # again if it was replaced, as by weights that are loaded after an update.
+    is_replaced = (
+        abs(table.origin - sample.weight) > MOST_REACHES * table.reach[:, None]
+    )
+    origin = jnp.where(is_new | is_replaced, sample.weight, table.origin)
+    displacement = origin - sample.weight
+
+    # A 16-bit weight ignores the first small moves, and would never show that it has
+    # further to go. So those count as made, up to two gaps between 16-bit values.
+    move = plan.steps[:, None] * scaled
+    gap = for_each(precisions, like=votes)[:, None] * jnp.abs(sample.weight)
+    is_credited = (jnp.abs(move) < gap / 2) & (jnp.abs(displacement) < 2 * gap)
+    origin += jnp.where(is_credited, move, 0)
+
+    # Add up what it shows. The gradient is the scaled one at its row's scale.
+    scale = is_active * sample.row_moment * inverse_root(sample.row_moment)
+    along, rate = real_product(scaled, displacement), plan.learning_rate
+    gradient_sum = plan.fading * table.gradient_sum + rate * scale * scaled
+    progress = plan.fading * table.progress + rate * total(scale * along)
+    energy = sum(real_product(x, x) for x in (scaled, last_scaled)) / 2
+    say = _say(votes, mean(scale))
+    evidence = Evidence(
+        progress=say * progress,
+        slope=say * plan.magnitudes * total(jnp.abs(gradient_sum)),
+        # Weighted by the scale, so that rows with a large gradient outvote idle ones.
+        agreement=total(scale * real_product(scaled, last_scaled)),
+        energy=has_gradient * total(scale * energy),
+        outward=total(jnp.sign(along)),
+        moved=total(displacement != 0),
+        has_gradient=has_gradient,
+    )
 
     # Longer steps give larger weights, so without a ceiling the two would run away.
     weight = origin - displacement
@@ -85,12 +93,16 @@ def follow(
     ceilings = jnp.maximum(first, jnp.minimum(plan.ceilings, _LARGEST_MAGNITUDE))
 
     table = slots.move_on(table, layouts, ~is_active, sample.row_moment == 0)
+    recent_share = age.unbiased(RECENT_SHARE, plan.time)
     return table._replace(
         origin=origin,
         gradient_sum=gradient_sum,
-        last_direction=direction,
+        last_scaled=jnp.where(has_gradient[:, None], scaled, last_scaled),
         measured_magnitude=jnp.minimum(now, ceilings),
         persistence=_next_persistence(table, evidence, mean(weight == 0)),
+        progress=progress,
+        reach=table.reach + jnp.maximum(plan.steps, jnp.abs(move).max(1)),
+        mean_square=blend(table.mean_square, mean_squares, recent_share),
     ), evidence
 
 
@@ -114,11 +126,22 @@ def root_mean_square(mean_absolute: jax.Array) -> jax.Array:
     return math.sqrt(math.pi / 2) * mean_absolute
 
 
+def _say(votes: jax.Array, scale: jax.Array) -> jax.Array:
+    """The factor on an array's sums, which takes out its size and its gradients' scale.
+
+    The arrays with the largest gradients are the noisiest. If they outvoted the others,
+    the estimate would stay near 0. A mean over few weights is noisy too, so an array
+    counts by the root of how many different weights it has in the table.
+    """
+    count = votes.sum(1)
+    return ratio(jnp.sqrt(jnp.minimum(count, votes.shape[1])) / count, scale)
+
+
 def _next_persistence(
     table: Table, evidence: Evidence, share_at_zero: jax.Array
 ) -> jax.Array:
     cosine = ratio(evidence.agreement, evidence.energy)
     # The pull on a pruned or clamped weight persists too, though noise hides it.
     lasting = jnp.minimum(cosine + share_at_zero, 1)
-    persistence = blend(table.persistence, lasting, PERSISTENCE_SHARE)
+    persistence = blend(table.persistence, lasting, RECENT_SHARE)
     return jnp.where(table.measured_magnitude > 0, persistence, 1)

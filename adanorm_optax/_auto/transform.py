@@ -49,6 +49,7 @@ class _Result(NamedTuple):
 
     move: jax.Array
     sample: Sample
+    mean_square: jax.Array
     state: ArrayState
     average: jax.Array | None
     draft: whitening.Draft | None
@@ -92,7 +93,7 @@ def _step(
     decays = [x.weight_decay for x in given.values()]
 
     # The plan needs no gradient of this update, so no array has to wait for another.
-    plan = step_rule.plan(state, table, layouts, decays, hyperparameters)
+    plan = step_rule.plan(state.rule, table, layouts, decays, hyperparameters)
     orders = _Orders(
         step=plan.steps,
         decay_step=plan.decay_steps,
@@ -112,8 +113,11 @@ def _step(
     sample = jax.tree.map(
         lambda *x: jnp.stack(x), *(x.sample for x in results.values())
     )
+    mean_squares = jnp.stack([x.mean_square for x in results.values()])
     precisions = [float(jnp.finfo(x.weights.dtype).eps) for x in given.values()]
-    table, evidence = trajectory.follow(table, sample, precisions, layouts, plan)
+    table, evidence = trajectory.follow(
+        table, sample, mean_squares, precisions, layouts, plan
+    )
     # 6. Revise the relative step.
     rule = step_rule.revise(state.rule, evidence, plan)
 
@@ -145,12 +149,12 @@ def _step_array(
 
     # 2. Shrink its strongest directions, if it has a sketch.
     direction, draft = whitening.whiten(
-        scaled, state.sketch, orders.persistence.astype(dtype), plan.count, layout
+        scaled, state.sketch, orders.persistence.astype(dtype), plan.time, layout
     )
 
     # 3. Smooth the direction, if it has a moving average.
     smoothed, average = momentum.smooth(
-        direction.values(),
+        direction,
         state.small_average if average is None else average,
         plan.momentum,
         plan.coherence,
@@ -165,13 +169,21 @@ def _step_array(
     sample = Sample(
         # A model may keep an attention mask of -∞ among its parameters.
         weight=jnp.where(jnp.isfinite(weight), weight, 0),
-        direction=direction.values(read),
+        scaled=scaled.values(read),
         row_moment=read(state.row_moments),
     )
     sample = slots.from_own_shard(sample, orders.places, layout)
-    step = xla_hints.after(orders.step.astype(dtype), sample.weight, sample.direction)
+    step = xla_hints.after(orders.step.astype(dtype), sample.weight, sample.scaled)
     move = -step * smoothed
     if given.weight_decay is not None:
         shrinkage = (orders.decay_step * given.weight_decay).astype(dtype)
-        move -= shrinkage * widen(given.weights)
-    return _Result(move=move, sample=sample, state=state, average=average, draft=draft)
+        # With no gradient to balance it, the decay would erase the array.
+        move -= jnp.where(scaled.mean_square == 0, 0, shrinkage) * widen(given.weights)
+    return _Result(
+        move=move,
+        sample=sample,
+        mean_square=scaled.mean_square,
+        state=state,
+        average=average,
+        draft=draft,
+    )

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 
 from adanorm_optax._auto.arithmetic import blend
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.products import Cholesky, LowRank, Side, invert_cholesky
+from adanorm_optax._auto.products import Cholesky, Side, invert_cholesky
 from adanorm_optax._auto.scaling import Scaled
-from adanorm_optax._auto.slots import Reader
 from adanorm_optax._auto.state import Sketch
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.mapped_axes import scalar_zero, varying_axes
@@ -28,20 +27,6 @@ SKETCH_SHARE = 0.1  # The sketch remembers some 10 gradients.
 # These only keep the arithmetic well conditioned. x has the same scale for any loss.
 _SHIFT = 2e-3
 _TINY = 1e-12
-
-
-class Whitened(NamedTuple):
-    """The direction gain · (x - correction), kept in parts as `Scaled` is."""
-
-    scaled: Scaled
-    correction: LowRank
-    gain: jax.Array
-
-    def values(self, read: Reader | None = None) -> jax.Array:
-        correction, read = self.correction.values(read), read or jnp.asarray
-        white = read(self.gain) * (self.scaled.values(read) - correction)
-        # A value without a gradient may be masked on purpose, so it stays put.
-        return jnp.where(read(self.scaled.gradient) == 0, 0, white)
 
 
 class Draft(NamedTuple):
@@ -83,24 +68,23 @@ def whiten(
     x: Scaled,
     sketch: Sketch | None,
     persistence: jax.Array,
-    count: jax.Array,
+    time: jax.Array,
     layout: Layout,
-) -> tuple[Scaled | Whitened, Draft | None]:
+) -> tuple[jax.Array, Draft | None]:
     """The direction, and what `finish` makes the next sketch from."""
     if sketch is None:
-        return x, None
+        return x.values(), None
     left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
     # A direction that persists is signal, or pulls on weights that cannot move.
     cuts = _cuts(sketch, left, right) * (1 - jnp.maximum(persistence, 0) ** 2)
     energy = x.energy.sum(right.axes).reshape(sketch.trace.shape)
     sketch = _started(sketch, energy, left, right)
     seen = _project(x, sketch, energy, left, right)
-    whitened = Whitened(
-        scaled=x,
-        correction=_correction(seen, sketch, cuts, left, right),
-        gain=jnp.expand_dims(_gain(seen, cuts), left.axes + left.others),
-    )
-    return whitened, _draft(sketch, seen, count, layout)
+    correction = _correction(seen, sketch, cuts, left, right)
+    gain = jnp.expand_dims(_gain(seen, cuts), left.axes + left.others)
+    # A value without a gradient may be masked on purpose, so it stays put.
+    direction = jnp.where(x.gradient == 0, 0, gain * (x.values() - correction))
+    return direction, _draft(sketch, seen, time, layout)
 
 
 def finish(drafts: dict[str, Draft | None]) -> dict[str, Sketch]:
@@ -208,7 +192,7 @@ def _cuts(sketch: Sketch, left: Side, right: Side) -> jax.Array:
 
 def _correction(
     seen: _Projection, sketch: Sketch, cuts: jax.Array, left: Side, right: Side
-) -> LowRank:
+) -> jax.Array:
     """Cutting x from the left and then the right is one product of twice the rank."""
     left_cuts, right_cuts = map(right.spread, cuts)
     cut_right = sketch.right * right_cuts
@@ -228,12 +212,10 @@ def _gain(seen: _Projection, cuts: jax.Array) -> jax.Array:
     return jnp.sqrt((seen.energy + _TINY) / (kept + _TINY))
 
 
-def _draft(
-    sketch: Sketch, seen: _Projection, count: jax.Array, layout: Layout
-) -> Draft:
+def _draft(sketch: Sketch, seen: _Projection, time: jax.Array, layout: Layout) -> Draft:
     """One step of subspace iteration on the moving average of x xᴴ, and of xᵀ x̄."""
     left, right = _sides(layout, stacked=sketch.trace.ndim == 1)
-    share = jnp.maximum(SKETCH_SHARE, 1 / (count + 2))
+    share = jnp.maximum(SKETCH_SHARE, 1 / (time + 2))
     trace = blend(sketch.trace, seen.energy, share)
     shift = _SHIFT * share * seen.energy + _TINY * (1 + trace)
     strengths = jnp.stack([seen.left_strengths, seen.right_strengths])

@@ -1,13 +1,11 @@
 """Carrying the state of `auto_adagrad_norm` over, array by array."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from adanorm_optax._auto import magnitudes, momentum
 from adanorm_optax._auto.layout import Layout
@@ -20,13 +18,22 @@ from adanorm_optax._core import names
 from adanorm_optax._core.rows import reduced_shape
 
 
+class Numbers(NamedTuple):
+    """The table's fields that have one value for each array."""
+
+    measured_magnitude: Any
+    persistence: Any
+    progress: Any
+    reach: Any
+    mean_square: Any
+
+
 class SavedArray(NamedTuple):
     """All that a state of any format knows of one array."""
 
     state: ArrayState
     followed: Followed | None
-    measured_magnitude: ArrayLike
-    persistence: ArrayLike
+    numbers: Numbers
 
     @property
     def layout(self) -> Layout:
@@ -55,11 +62,10 @@ def read(node: Node) -> SavedAuto:
     if not states:
         return SavedAuto(count=count, rule=rule, arrays={}, average=node.get("average"))
     shape = len(states), *node["table"]["origin"].numbers().shape[-1:]
-    by_array = "measured_magnitude", "persistence"
     saved = Table(
         **{
             field: node["table"][field].numbers(
-                shape[:1] if field in by_array else shape
+                shape[:1] if field in Numbers._fields else shape
             )
             for field in Table._fields
         }
@@ -74,8 +80,7 @@ def _by_array(whole: Table, states: dict[str, ArrayState]) -> dict[str, SavedArr
         name: SavedArray(
             state=state,
             followed=followed[index],
-            measured_magnitude=whole.measured_magnitude[index],
-            persistence=whole.persistence[index],
+            numbers=Numbers(**{x: getattr(whole, x)[index] for x in Numbers._fields}),
         )
         for index, (name, state) in enumerate(states.items())
     }
@@ -114,7 +119,7 @@ def carry(saved: SavedAuto, fresh: AutoState, renaming: Renaming) -> AutoState:
     sources = renaming.sources(saved.arrays, states)
     carried = fresh._replace(count=saved.count, rule=saved.rule)
     if not sources:
-        return carried._replace(rule=saved.rule._replace(progress=fresh.rule.progress))
+        return carried
     layouts = {name: Layout.of_state(state) for name, state in states.items()}
     for name, source in sources.items():
         arrays.check_same_rank(
@@ -136,14 +141,8 @@ def carry(saved: SavedAuto, fresh: AutoState, renaming: Renaming) -> AutoState:
         if name in averages and average is not None:
             averages[name] = arrays.overlaid(name, average, averages[name])
 
-    new_table = _carry_table(olds, jax.tree.map(on_host, fresh.table), layouts)
-    # The estimate of the distance is the progress over the slope, and stays as it was.
-    before = _slope(list(saved.arrays.values()))
-    after = _slope(list(_by_array(new_table, states).values()))
-    progress = saved.rule.progress * (after / before if before else 1)
     return carried._replace(
-        rule=saved.rule._replace(progress=progress),
-        table=new_table,
+        table=_carry_table(olds, jax.tree.map(on_host, fresh.table), layouts),
         arrays=states,
         average=names.replaced(fresh.average, averages),
     )
@@ -193,31 +192,23 @@ def _carry_table(
     olds: dict[str, SavedArray], fresh: Table, layouts: dict[str, Layout]
 ) -> Table:
     followed = table.split(fresh, list(layouts.values()))
-    measured: Any = np.array(fresh.measured_magnitude)
-    persistence: Any = np.array(fresh.persistence)
+    numbers: Any = {field: np.array(getattr(fresh, field)) for field in Numbers._fields}
     for index, (name, layout) in enumerate(layouts.items()):
         if (old := olds.get(name)) is None:
             continue
-        measured[index], persistence[index] = old.measured_magnitude, old.persistence
+        for field, value in old.numbers._asdict().items():
+            numbers[field][index] = value
         if old.followed is not None:
             followed[index] = table.refilled(
                 followed[index], layout, old.followed, old.layout
             )
-    return table.joined(followed, fresh, list(layouts.values()))._replace(
-        measured_magnitude=measured, persistence=persistence
-    )
+            # The estimate of the distance is the progress over this, and must stay.
+            if before := table.slope(old.followed, old.layout):
+                after = table.slope(followed[index], layout)
+                numbers["progress"][index] *= after / before
+    return table.joined(followed, fresh, list(layouts.values()))._replace(**numbers)
 
 
 def magnitudes_of(saved: Sequence[SavedArray]) -> magnitudes.Magnitudes:
-    measured = jnp.asarray([x.measured_magnitude for x in saved])
+    measured = jnp.asarray([x.numbers.measured_magnitude for x in saved])
     return magnitudes.from_measured(measured, [x.layout for x in saved])
-
-
-def _slope(saved: Sequence[SavedArray]) -> float:
-    """The sum of `Evidence.slope`."""
-    each = magnitudes_of(saved).each.tolist()
-    return math.fsum(
-        magnitude * table.total(np.abs(x.followed.gradient_sum), x.layout)
-        for magnitude, x in zip(each, saved, strict=True)
-        if x.followed is not None
-    )

@@ -19,7 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adanorm_optax._auto import magnitudes, step_rule, trajectory
+from adanorm_optax._auto import readings, step_rule, trajectory
+from adanorm_optax._auto.damping import LEAST_DAMPING
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.state import AutoState, StepRule
 from adanorm_optax._carry_over import auto, pickles, table
@@ -43,6 +44,7 @@ _WHITENED = _Constants(longest=0.105, power=1 / 6, most_distances=10)
 _DECAY_UPDATES = 2000  # That step fell as 1 / √(1 + count / this).
 _FAR_DISTANCES = 2  # A step was at least this many distances,
 _FAR_DELAY = 25  # over √(count + this).
+_MOST_DISTANCES = 3  # Of format 3.
 _COHERENCE_FLAG = 2
 _SAW_WEIGHTS = -1
 
@@ -67,22 +69,30 @@ def carry(node: Node, fresh: AutoState, model: Model) -> AutoState:
     if old.unit > 0:
         is_format_2 = old.moment_weight < 0
         damping, rate = (-damping, rate) if is_format_2 else (1.0, 0 * rate)
+    coherence = old.coherence % _COHERENCE_FLAG
+    distance = _todays_distance(old.distance)
     rule = StepRule(
         step_size=step_size,
         last_rate=rate,  # The nearest that these formats have.
         held_rate=rate,
-        distance=old.distance,
-        progress=old.progress * has_origins,
-        coherence=old.coherence % _COHERENCE_FLAG,
+        held_for=count,
+        time=count,
+        distance=distance,
+        coherence=coherence,
+        # The most that they can have been, so that the run does not seem to change.
+        recent_cosine=coherence**0.5,
+        usual_cosine=coherence**0.5,
         log_damping=jnp.log(damping),
     )
+    if has_origins and old.distance > 0:
+        arrays = _with_progress(arrays, old.progress * distance / old.distance)
     saved = SavedAuto(
         count=count, rule=rule, arrays=arrays, average=node.get("average")
     )
     state = auto.carry(saved, fresh, model.renaming)
     if old.unit == 0 or not states:  # It has never had a gradient.
         return fresh._replace(count=count)
-    if has_origins and step_rule.LEAST_DAMPING * 0.999 < damping <= 1:
+    if has_origins and LEAST_DAMPING * 0.999 < damping <= 1:
         return state
 
     if not has_origins:
@@ -114,21 +124,49 @@ def _read_array(leaf: Node, has_origins: bool) -> SavedArray:
     def by_row(field: str) -> np.ndarray:
         return plain[field].numbers(state.row_moments.shape).ravel()
 
-    rows = np.arange(layout.row_count)
+    rows, magnitude = np.arange(layout.row_count), plain["scale"].numbers(())
     picks = 0 * rows if layout.is_vector else by_row("picks").astype(int)
     followed = Followed(
         row=rows,
         column=np.minimum(picks, layout.row_length - 1),
         origin=by_row("displacement"),
         gradient_sum=by_row("mean_gradient"),
-        last_direction=by_row("last_direction"),
+        last_scaled=by_row("last_direction"),
     )
     return SavedArray(
         state=state,
         followed=followed if has_origins else None,
-        measured_magnitude=plain["scale"].numbers(()),
-        persistence=np.ones(()) if sketch is None else sketch["pinned"].numbers(()),
+        numbers=auto.Numbers(
+            measured_magnitude=magnitude,
+            persistence=1.0 if sketch is None else sketch["pinned"].numbers(()),
+            progress=0.0,
+            reach=magnitude,
+            mean_square=state.row_moments.mean(),
+        ),
     )
+
+
+def _todays_distance(distance: Any) -> Any:
+    """The distance for which today's rule takes format 3's step."""
+    step = _MOST_DISTANCES * distance
+    return np.minimum(distance, step_rule.distance_for(step))
+
+
+def _with_progress(
+    arrays: dict[str, SavedArray], progress: Any
+) -> dict[str, SavedArray]:
+    """Shares the model's progress out, so that each array gives the same estimate."""
+    each = auto.magnitudes_of(list(arrays.values())).each.tolist()
+    slopes = {
+        name: magnitude * table.slope(x.followed, x.layout)
+        for magnitude, (name, x) in zip(each, arrays.items(), strict=True)
+        if x.followed is not None
+    }
+    estimate = progress / (math.fsum(slopes.values()) or 1)
+    return {
+        name: x._replace(numbers=x.numbers._replace(progress=estimate * slopes[name]))
+        for name, x in arrays.items()
+    }
 
 
 def _next_step_size(old: Any, count: int, damping: float, is_whitened: bool) -> float:
@@ -165,23 +203,21 @@ def _measured(state: AutoState, params: Any) -> AutoState:
 
 
 def _mean_magnitude(state: AutoState) -> float:
-    layouts = [Layout.of_state(x) for _, x in sorted(state.arrays.items())]
-    measured = jnp.asarray(state.table.measured_magnitude)
-    return float(magnitudes.from_measured(measured, layouts).mean)
+    return float(readings.readings(state)["weight_magnitude"])
 
 
 def _with_step_size(state: AutoState, step_size: float, damping: float) -> AutoState:
     """The distance gives this step size, or failing that the damping for one update."""
     count, relative_step = jnp.float32(state.count), step_size / _mean_magnitude(state)
-    damping = min(max(damping, step_rule.LEAST_DAMPING), 1)
+    damping = min(max(damping, LEAST_DAMPING), 1)
     longest = damping * step_rule.relative_step_at(jnp.ones(()), count)
     distance = step_rule.distance_for(step_rule.LONGEST_STEP * relative_step / longest)
     distance = jnp.clip(distance, step_rule.FIRST_DISTANCE, 1)
     rule = state.rule._replace(
         distance=distance,
-        progress=jnp.zeros(()),
         log_damping=jnp.log(
             relative_step / step_rule.relative_step_at(distance, count)
         ),
     )
-    return state._replace(rule=rule)
+    no_progress = jnp.zeros_like(state.table.progress)
+    return state._replace(rule=rule, table=state.table._replace(progress=no_progress))

@@ -23,7 +23,7 @@ class Followed(NamedTuple):
     column: Any
     origin: Any
     gradient_sum: Any
-    last_direction: Any
+    last_scaled: Any
 
 
 def split(table: Table, layouts: Sequence[Layout]) -> list[Followed]:
@@ -34,7 +34,7 @@ def split(table: Table, layouts: Sequence[Layout]) -> list[Followed]:
             column=places.column[index],
             origin=np.asarray(table.origin[index]),
             gradient_sum=np.asarray(table.gradient_sum[index]),
-            last_direction=np.asarray(table.last_direction[index]),
+            last_scaled=np.asarray(table.last_scaled[index]),
         )
         for index in range(len(layouts))
     ]
@@ -77,7 +77,7 @@ def joined(
         ),
         origin=stacked.origin,
         gradient_sum=stacked.gradient_sum,
-        last_direction=stacked.last_direction,
+        last_scaled=stacked.last_scaled,
     )
 
 
@@ -85,6 +85,11 @@ def total(values: np.ndarray, layout: Layout) -> float:
     """The sum over one array's followed weights, as step 5 takes it."""
     votes = on_host(slots.votes(len(values), [layout], "float32"))
     return float(np.sum(votes * values))
+
+
+def slope(followed: Followed, layout: Layout) -> float:
+    """‖Σ λ g‖₁ over one array's followed weights."""
+    return total(np.abs(followed.gradient_sum), layout)
 
 
 def indices_of(followed: Followed, layout: Layout) -> np.ndarray:

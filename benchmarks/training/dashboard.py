@@ -1,4 +1,4 @@
-"""What `metrics` shows in a healthy run, in a stall and in a runaway, with one seed."""
+"""What `metrics` shows in healthy runs and in runaways, with one seed."""
 
 import argparse
 from pathlib import Path
@@ -8,18 +8,15 @@ from matplotlib.figure import Figure
 
 from adanorm_optax import metrics
 from benchmarks import report
-from benchmarks.optimizers import RECIPE
 from benchmarks.training.trainer import Run, Trainer
 
 READINGS = 100  # In a run.
 HEALTHY = "healthy"
 RUNS = {
-    HEALTHY: Run("characters", RECIPE),
-    "healthy, at a constant rate": Run("characters", RECIPE, scheduled=False),
-    "stalled": Run("batchnorm", "auto"),
-    "that, with initial_step": Run("batchnorm", RECIPE),
-    "runaway, at a rate of 30": Run("characters", RECIPE, rate=30.0),
-    "runaway, after momentum": Run("characters", f"{RECIPE}, after trace"),
+    HEALTHY: Run("characters", "auto"),
+    "healthy, at a constant rate": Run("characters", "auto", scheduled=False),
+    "runaway, at a rate of 30": Run("characters", "auto", rate=30.0),
+    "runaway, after momentum": Run("characters", "auto, after trace"),
 }
 Curves = dict[str, np.ndarray]
 

@@ -17,7 +17,7 @@ from benchmarks.training.runs import Runs
 from benchmarks.training.trainer import Outcome, Run
 
 SEEDS = [0, 1, 2]
-OPTIMIZERS = ["AdamW", *plan.ADVISED]
+OPTIMIZERS = ["AdamW", *plan.OURS]
 # A sweep is local, and a model that overfits has a second best rate that stops early.
 FIRST_RATES = [3e-3, 1e-4]
 # Their runs take longest, so one seed finds AdamW's rate.
@@ -96,7 +96,7 @@ def main() -> None:
     runs = Runs(args.runs, args.quick)
     cells = [row for task in args.tasks for row in rows(runs, task)]
     runs.progress.close()
-    ours = (f"{name}: loss / AdamW's" for name in plan.ADVISED)
+    ours = (f"{name}: loss / AdamW's" for name in plan.OURS)
     header = ["task", "rate", "weight decay", "AdamW: loss (growth)", *ours]
     print(report.table(header, cells))
 

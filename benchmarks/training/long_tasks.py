@@ -53,6 +53,11 @@ def characters_100k() -> Task:
     return characters()._replace(steps=100_000)
 
 
+def repeated_characters() -> Task:
+    """Successive gradients always agree, as they otherwise do only after a change."""
+    return characters()._replace(steps=60_000, repeats=4)
+
+
 def small_digits() -> Task:
     """The 900 training images are soon fitted, and then the gradients vanish."""
     pixels, labels = load_digits(return_X_y=True)
@@ -140,6 +145,7 @@ TASKS = {
     for task in (
         characters,
         characters_100k,
+        repeated_characters,
         small_digits,
         residual,
         residual_40k,

@@ -4,7 +4,6 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from benchmarks import optimizers
-from benchmarks.optimizers import RECIPE, WHITENED_RECIPE
 from benchmarks.training import settings, tasks
 from benchmarks.training.runs import Runs
 from benchmarks.training.trainer import Run
@@ -28,24 +27,23 @@ def names(*groups: tuple) -> list[str]:
     return [task.__name__ for group in groups for task in group]
 
 
-ADVISED = [RECIPE, WHITENED_RECIPE]
-RAISED_PRODIGY = "Prodigy from the recipe's first step"
-UNTUNED = ["auto", *ADVISED, RAISED_PRODIGY]
+OURS = ["auto", "whiten"]
+RAISED = "auto, initial_step"
+RAISED_PRODIGY = "Prodigy from the same initial step"
+UNTUNED = [*OURS, RAISED_PRODIGY]
 TABLES = {
     "from scratch": Table(
         "schedule", names(tasks.SMALL, tasks.FURTHER, tasks.WIDE), [*UNTUNED, "Muon"]
     ),
     "noisy gradients": Table("schedule", [*names(tasks.NOISY), "vision"], UNTUNED),
-    "fine-tuning": Table(
-        "schedule", names(tasks.PRETRAINED), ["auto", "whiten", "Prodigy"]
-    ),
+    "fine-tuning": Table("schedule", names(tasks.PRETRAINED), [*OURS, "Prodigy"]),
     "60 steps": Table(
-        "60 steps", ["transformer", "recurrent", "convnet", "mlp"], UNTUNED
+        "60 steps", ["transformer", "recurrent", "convnet", "mlp"], [RAISED, *UNTUNED]
     ),
     "no schedule": Table(
         "no schedule",
         names(tasks.SMALL, tasks.FURTHER),
-        ["auto", "whiten", "Schedule-Free"],
+        [*OURS, "Schedule-Free"],
     ),
 }
 TASKS = list(dict.fromkeys(t for table in TABLES.values() for t in table.tasks))
@@ -76,7 +74,7 @@ def best_run(runs: Runs, task: str, name: str, track: str = "schedule") -> Run:
     """At the best rate if the optimizer needs a sweep, and otherwise as it comes."""
     run = Run(task, name, **TRACKS[track])
     if name == RAISED_PRODIGY:
-        first, _ = runs.outcome(run._replace(optimizer=RECIPE)).step_sizes
+        first, _ = runs.outcome(run._replace(optimizer=RAISED)).step_sizes
         return run._replace(optimizer="Prodigy", first_step_size=float(f"{first:.2g}"))
     base = optimizers.parse(name).base
     if not base.is_swept:
@@ -96,8 +94,8 @@ def measure(
         if task in chosen
         for name in ["AdamW", *table.optimizers]
     ]
-    # Only the latest trainer is kept, so each serves all its tables in one go. The
-    # recipe's comes before Prodigy's, which needs its first step.
+    # Only the latest trainer is kept, so each serves all its tables in one go. Ours
+    # come before Prodigy's, which needs a first step size from one of them.
     cells_by_trainer = sorted(cells, key=lambda x: (x.task, x.optimizer.lower()))
     found = {c: _result(runs, c, tables[c.title].track) for c in cells_by_trainer}
     results: dict[str, Rows] = {title: {} for title in tables}

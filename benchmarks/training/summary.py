@@ -16,8 +16,8 @@ from benchmarks.training.trainer import PARTS, PLOTTED, load
 LINES = {
     "AdamW": ("AdamW", "0.45"),
     "Muon": ("Muon", "C2"),
-    "auto, initial_step": ("auto_adagrad_norm", "C1"),
-    "whiten, initial_step": ("auto_adagrad_norm, whiten=True", "C0"),
+    "auto": ("auto_adagrad_norm", "C1"),
+    "whiten": ("auto_adagrad_norm, whiten=True", "C0"),
 }
 
 

@@ -50,6 +50,7 @@ class Task(NamedTuple):
     weight_decay: float | None = None
     schedule: Callable[[jax.Array, int], jax.Array] = warm_up_and_decay
     probe: Callable[[Any, Data], jax.Array] | None = None  # What the loss would hide.
+    repeats: int = 1  # How many steps in a row each batch serves.
 
 
 def supervised(

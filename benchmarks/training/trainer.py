@@ -87,6 +87,7 @@ class Trainer:
         )
         carry = params, self.start(params, plan)
         for rows in rng.integers(len(self.training[0]), size=shape):
+            rows = rows[np.arange(length) // self.task.repeats]
             carry, sizes = self.advance(carry, self.training, rows, plan)
             yield Part(*carry, sizes)
 

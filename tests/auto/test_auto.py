@@ -164,8 +164,9 @@ def test_weight_decay_follows_its_mask_and_its_schedule():
     optimizer = auto_adagrad_norm(
         weight_decay=lambda count: 10.0 * count, mask={"decayed": True, "kept": False}
     )
-    found, state = run(optimizer, params, [optax.tree.zeros_like(params)] * 2)
-    assert_close(found, {**params, "decayed": jnp.full(2, 1 - 10 * step_size(state))})
+    found, state = run(optimizer, params, [params] * 2)
+    decay = (found["kept"] - found["decayed"]) / step_size(state)
+    assert_close(decay, jnp.full(2, 10.0), 1e-3)
 
 
 @pytest.mark.parametrize(

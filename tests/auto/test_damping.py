@@ -99,8 +99,16 @@ def test_the_step_does_not_jump_when_a_plateau_ends():
     assert (np.diff((rates * step_sizes_at(rates))[3000:]) <= 0).all()
 
 
-@pytest.mark.parametrize(("rate", "is_held"), [(0.9899, True), (0.9901, False)])
-def test_a_stair_must_fall_by_more_than_a_percent(rate, is_held):
-    held, stair = jnp.ones(STEPS), jnp.ones(STEPS).at[100:].set(rate)
-    ratio = step_sizes_at(stair)[-1] / step_sizes_at(held)[-1]
-    assert ratio == pytest.approx(1 if is_held else 1 / 0.15, rel=1e-3)
+@pytest.mark.parametrize("rate", [0.5, 0.995, 0.99999])
+@pytest.mark.parametrize("step", [100, 2000])
+def test_a_rate_that_drops_and_stays_is_constant_too(rate, step):
+    held, lowered = jnp.ones(STEPS), jnp.ones(STEPS).at[step:].set(rate)
+    ratios = step_sizes_at(lowered) / step_sizes_at(held)
+    # The update in which the rate changes is not damped.
+    np.testing.assert_allclose(ratios, 1, rtol=1.1 / (300 + step))
+
+
+def test_a_new_warm_up_lifts_the_damping():
+    times, rates = jnp.array([2000, 2001, 3000]), jnp.array([1, 0.01, 1])
+    warmed = step_sizes_at(jnp.interp(jnp.arange(STEPS), times, rates))
+    assert warmed[3000] / step_sizes_at(jnp.ones(STEPS))[3000] > 0.95 / 0.15

@@ -4,6 +4,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from support import make_step
 
@@ -82,18 +83,18 @@ def test_any_finite_gradients_give_a_finite_update_and_state(shape, dtype, white
     optimizer = auto_adagrad_norm(initial_step=0.03, whiten=whiten)
 
     @jax.jit
-    def train(gradients, count):
+    def train(gradients, time):
         def body(carry, gradient):
             params, state = make_step(optimizer)(*carry, gradient.astype(dtype))
             return (params, state), longest_direction(state) if whiten else 1.0
 
         params = jnp.full(shape, 0.1, dtype)
-        start = params, optimizer.init(params)._replace(count=count)
+        start = params, optax.tree.set(optimizer.init(params), time=time)
         return jax.lax.scan(body, start, gradients)
 
     for seed in range(12):
         gradients = hostile_gradients(np.random.default_rng(seed), shape, 400)
-        end, lengths = train(gradients, jnp.int32(seed % 2 * 50_000))
+        end, lengths = train(gradients, jnp.float32(seed % 2 * 50_000))
         # The weights sum the updates, so no NaN or infinity on the way could have gone.
         chex.assert_tree_all_finite(end)
         # An overflow is rare, but it begins with a basis that is too long.

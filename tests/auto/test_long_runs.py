@@ -1,10 +1,9 @@
-"""The README's recipe for 10,000 steps and more, by the median of three seeds."""
+"""The defaults for 10,000 steps and more, by the median of three seeds."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import problems
 import pytest
 from nudged import nudged_trainer
@@ -15,7 +14,7 @@ from benchmarks.training.trainer import Run, Trainer
 
 pytestmark = [pytest.mark.slow, pytest.mark.costly]
 each_variant = pytest.mark.parametrize(
-    "name", ["auto, initial_step", "whiten, initial_step"], ids=["defaults", "whiten"]
+    "name", ["auto", "whiten"], ids=["defaults", "whiten"]
 )
 
 
@@ -30,33 +29,34 @@ def ours(task, name, nudge, seeds=SEEDS, **settings):
 
 
 @functools.cache
-def adamw_by_rate(task, **settings):
-    trainer, rates = Trainer(task, "AdamW"), np.geomspace(1e-4, 1e-1, 7)
-    return {x: medians(trainer, Run(task, "AdamW", x, **settings)) for x in rates}
-
-
-def tuned_adamw(task, least_rate=0.0, **settings):
-    found = adamw_by_rate(task, **settings)
-    return min((found[x] for x in found if x >= least_rate), key=lambda x: x.loss)
+def adamw(task, rate, **settings):
+    """Its best rates are from the sweeps of `python -m benchmarks.training.long`."""
+    return medians(Trainer(task, "AdamW"), Run(task, "AdamW", rate, **settings))
 
 
 @each_variant
 def test_a_model_on_fresh_data(name, nudge):
-    assert ours("characters", name, nudge).loss < 1.05 * tuned_adamw("characters").loss
+    assert ours("characters", name, nudge).loss < 1.05 * adamw("characters", 1e-2).loss
+
+
+@each_variant
+def test_repeated_batches_keep_no_run_young(name, nudge):
+    task = "repeated_characters"
+    assert ours(task, name, nudge).loss < 1.16 * adamw(task, 3e-3).loss
 
 
 @each_variant
 def test_a_fitted_classifier(name, nudge):
     # At a lower rate AdamW stops before it has fitted the data, and overfits less.
-    adamw = tuned_adamw("small_digits", least_rate=3e-4)
+    fitted = adamw("small_digits", 10**-3.5)
     found = ours("small_digits", name, nudge)
-    assert found.loss < 1.5 * adamw.loss
-    assert found.growth < 1.5 * adamw.growth
+    assert found.loss < 1.5 * fitted.loss
+    assert found.growth < 1.5 * fitted.growth
 
 
 def test_weight_decay_mends_a_classifier_that_overfits(nudge):
-    found = ours("small_digits", "auto, initial_step", nudge, weight_decay=0.1)
-    assert found.loss < tuned_adamw("small_digits").loss
+    found = ours("small_digits", "auto", nudge, weight_decay=0.1)
+    assert found.loss < adamw("small_digits", 1e-4).loss
 
 
 def test_a_fitted_classifier_has_no_bursts(nudge):
@@ -87,15 +87,15 @@ def test_a_fitted_classifier_has_no_bursts(nudge):
 
 @each_variant
 @pytest.mark.parametrize(
-    ("task", "scheduled"),
-    [("residual", True), ("residual_40k", False)],
+    ("task", "scheduled", "best_rate"),
+    [("residual", True, 1e-2), ("residual_40k", False, 1e-3)],
     ids=["cosine", "constant"],
 )
-def test_activations_stay_small(task, scheduled, name, nudge):
+def test_activations_stay_small(task, scheduled, best_rate, name, nudge):
     # Whitened, with the cosine, seeds differ tenfold, so three say little.
     seeds = range(21) if scheduled and "whiten" in name else SEEDS
     found = ours(task, name, nudge, seeds, scheduled=scheduled)
-    assert found.probe < 5 * tuned_adamw(task, scheduled=scheduled).probe
+    assert found.probe < 5 * adamw(task, best_rate, scheduled=scheduled).probe
 
 
 @each_variant
@@ -124,11 +124,10 @@ def test_skewed_noise_moves_nothing(period):
 
 @pytest.mark.parametrize(
     ("name", "weight_decay"),
-    [("auto, initial_step", 0.1), ("whiten, initial_step", 0.0)],
+    [("auto", 0.1), ("whiten", 0.0)],
     ids=["weight decay", "whiten"],
 )
 def test_attention_learns_on_tiny_batches_with_a_remedy(name, weight_decay, nudge):
     found = ours("tiny_batches", name, nudge, weight_decay=weight_decay)
-    trainer = Trainer("tiny_batches", "AdamW")
-    at_its_best_rate = Run("tiny_batches", "AdamW", 3e-3, weight_decay=weight_decay)
-    assert found.loss < 1.05 * medians(trainer, at_its_best_rate).loss
+    tuned = adamw("tiny_batches", 3e-3, weight_decay=weight_decay)
+    assert found.loss < 1.05 * tuned.loss

@@ -3,7 +3,6 @@
 import functools
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 import pytest
 from loops import Loop, adamw, ours
@@ -38,10 +37,7 @@ QUICK_VARIANTS = ["defaults", "whiten"]
 SLACK = {
     ("norm cap", "whiten"): 0.15,
     ("norm cap, no schedule", "whiten"): 0.15,
-    ("decay outside", "defaults"): 0.15,
 }
-# A few first weights in twenty stall here, so one run is not enough to judge it.
-SEEDS = {("repeated batches", "bfloat16"): 9}
 with_and_without_whitening = pytest.mark.parametrize(
     "options", [{}, {"whiten": True}], ids=["defaults", "whiten"]
 )
@@ -56,12 +52,11 @@ def nearby_starts(count, nudge):
     return [optax.tree.scale(1 + n / 1000, nudge(network())) for n in range(count)]
 
 
-def assert_trains(loop, nudge, slack=0.05, dtype="float32", seeds=1, **options):
-    runs = [ours(loop, nudge(network(dtype, n)), **options) for n in range(seeds)]
-    losses, longest_steps = np.transpose(runs)
+def assert_trains(loop, nudge, slack=0.05, dtype="float32", **options):
+    loss, longest_step = ours(loop, nudge(network(dtype)), **options)
     # Near 0 the ratio of two losses says little. Chance is 2.303.
-    assert np.median(losses) < 1.25 * adamw_loss(loop, dtype) + slack
-    assert longest_steps.max() < 0.3
+    assert loss < 1.25 * adamw_loss(loop, dtype) + slack
+    assert longest_step < 0.3
 
 
 @pytest.mark.parametrize(
@@ -74,8 +69,8 @@ def assert_trains(loop, nudge, slack=0.05, dtype="float32", seeds=1, **options):
     ],
 )
 def test_ends_near_adamw(name, variant, nudge):
-    slack, seeds = SLACK.get((name, variant), 0.05), SEEDS.get((name, variant), 1)
-    assert_trains(LOOPS[name], nudge, slack, seeds=seeds, **VARIANTS[variant])
+    slack = SLACK.get((name, variant), 0.05)
+    assert_trains(LOOPS[name], nudge, slack, **VARIANTS[variant])
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Single steps against the float64 reference, from states along a run."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -39,13 +40,22 @@ def far_states(state, gradients):
         values = {k: jnp.full_like(state.rule.step_size, v) for k, v in values.items()}
         return state._replace(rule=state.rule._replace(**values))
 
-    yield with_rule(log_damping=np.log(0.15), held_rate=RATES[-1]), gradients
-    yield with_rule(log_damping=-1.0, held_rate=1.005 * RATES[-1]), gradients
+    # A rate that is held, falls or rises, after a hold that is just short or just long.
+    for ratio, held_for in itertools.product([1, 1.005, 0.7], [127, 128]):
+        held = {"held_rate": ratio * RATES[-1], "held_for": held_for, "time": 1020}
+        yield with_rule(log_damping=-1.0, **held), gradients
+    held = {"held_rate": RATES[-1], "held_for": 100}
+    yield with_rule(log_damping=np.log(0.15), **held), gradients
+    for usual in (-0.2, 0.2, 0.9):
+        yield with_rule(time=3000, recent_cosine=0.7, usual_cosine=usual), gradients
+    # Some weights are now too far from their origins.
+    reach = jnp.abs(state.table.origin).mean(1) / 10
+    yield state._replace(table=state.table._replace(reach=reach)), gradients
     # In an old run, a spike meets a wider limit, and vanishing gradients a long memory.
     cases = [(5000, 1, 0), (1500, 0.01, 0.9), (3000, 100, 0.1), (50_000, 100, 0.1)]
-    for count, size, coherence in cases:
-        old = with_rule(distance=1e-2, coherence=coherence)
-        yield old._replace(count=state.count + count), [size * g for g in gradients]
+    for time, size, coherence in cases:
+        old = with_rule(time=time, distance=1e-2, coherence=coherence)
+        yield old, [size * g for g in gradients]
 
 
 def check_steps(dtype, options, shapes=SHAPES):

@@ -1,4 +1,6 @@
-"""Networks on which the estimate stays low unless `initial_step` lifts it."""
+"""Networks whose noisiest arrays would keep the estimate low, if they had their way."""
+
+import statistics
 
 import pytest
 from nudged import nudged_trainer
@@ -8,21 +10,11 @@ from benchmarks.training.trainer import Run
 pytestmark = [pytest.mark.slow, pytest.mark.costly]
 
 
-def final_loss(task, optimizer, nudge):
-    trainer = nudged_trainer(task, optimizer, nudge)
-    return trainer.outcome(Run(task, optimizer)).losses[-1]
-
-
-def test_twenty_layers_with_batch_normalisation(nudge):
-    stalled = final_loss("batchnorm", "auto", nudge)
-    assert final_loss("batchnorm", "auto, initial_step", nudge) < 0.8 * stalled
-
-
-def test_a_pretrained_resnet_on_small_batches(nudge):
-    """Tuned AdamW ends at 0.17, and chance is 2.3."""
-    assert final_loss("vision", "auto, initial_step", nudge) < 0.3
-
-
-def test_a_block_of_width_2048(nudge):
-    slow = final_loss("width2048", "auto", nudge)
-    assert final_loss("width2048", "auto, initial_step", nudge) < 0.985 * slow
+@pytest.mark.parametrize(
+    ("task", "seeds", "tuned_adamw"), [("batchnorm", 6, 0.442), ("vision", 1, 0.167)]
+)
+def test_the_defaults_do_not_stall(task, seeds, tuned_adamw, nudge):
+    """A stalled run ends near chance, at 2.3. One seed's loss varies by a third."""
+    trainer = nudged_trainer(task, "auto", nudge)
+    runs = (trainer.outcome(Run(task, "auto", seed=seed)) for seed in range(seeds))
+    assert statistics.fmean(x.losses[-1] for x in runs) < 2 * tuned_adamw

@@ -130,6 +130,6 @@ def test_no_weight_is_read_beyond_the_end_of_its_array():
             row_shift=zeros + rows, column_shift=zeros + columns
         )
         _, new = run(optimizer, params, gradients[1:], state._replace(table=table))
-        return new.table.last_direction
+        return new.table.last_scaled
 
     chex.assert_trees_all_equal(followed_with(700, 600), followed_with(0, 0))

@@ -3,6 +3,8 @@ import importlib.metadata
 import itertools
 import json
 import math
+from pathlib import Path
+from unittest import mock
 
 import jax
 import optax
@@ -185,7 +187,34 @@ def test_a_report_needs_no_installed_package(monkeypatch):
     assert report.environment()["versions"]["adanorm_optax"] == __version__
 
 
+def test_an_ablation_makes_its_test_fail():
+    output = python("-m", "benchmarks.ablations", "--only", "limit on a column")
+    assert output.endswith("fails |\n")
+
+
 @pytest.mark.parametrize("name", ABLATIONS)
-def test_an_ablation_still_changes_the_package(name):
-    ((path, text),) = ABLATIONS[name].sources().items()
-    assert compile(text, path, "exec") != compile(path.read_text("utf-8"), path, "exec")
+def test_an_ablation_fits_the_package_and_has_a_trial(name):
+    """Whether each mechanism is still needed takes the whole command to tell."""
+    ablation = ABLATIONS[name]
+    params, optimizer = [jax.numpy.ones((4, 4))], optimizers.build("whiten")
+    if callable(ablation.replacement):
+        replacement = mock.Mock(wraps=ablation.replacement)
+        jax.clear_caches()
+        with ablation._replace(replacement=replacement).applied():
+            jax.eval_shape(optimizer.update, params, optimizer.init(params), params)
+        jax.clear_caches()
+        replacement.assert_called()
+    else:
+        assert getattr(ablation.module, ablation.name) != ablation.replacement
+    if "::" in ablation.trial:
+        file, test = ablation.trial.partition("[")[0].split("::")
+        assert f"def {test}(" in (Path(__file__).parents[1] / "auto" / file).read_text()
+    else:
+        assert ablation.trial.partition(":")[0] in TASKS | long_tasks.TASKS
+
+
+def test_changes():
+    title = "no gradient for 10,000 steps"
+    row = python("-m", "benchmarks.changes", "--only", title).splitlines()[-1]
+    adamw, *ours = map(float, row.split("|")[2:-1])
+    assert 0 < max(ours) < 3 * adamw < 0.1

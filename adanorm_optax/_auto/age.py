@@ -1,0 +1,59 @@
+"""A run's time, and all that changes as it grows old.
+
+The time is not the count of updates. It stands still while the optimizer is idle, and
+it goes back when the gradients show that the model has somewhere new to go.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adanorm_optax._auto.arithmetic import blend
+from adanorm_optax._auto.state import StepRule
+
+YOUTH = 1000  # The age is the time over this, and at least 1.
+NOISY_MOMENT_SHARE = 0.001  # Noise needs a long average.
+COHERENT_MOMENT_SHARE = 0.1  # Gradients without noise shrink fast, and need none.
+RENEWAL_POWER = 3  # So that the noise in the cosines takes back hardly any time.
+
+
+class Aged(NamedTuple):
+    rising_share: jax.Array  # In a moment, of a square that is above it.
+    falling_share: jax.Array  # Of one that is below.
+    slack: jax.Array  # The factor by which the limit on a mean square has opened.
+    evidence_weight: jax.Array  # The factor on the estimate of the distance.
+    least_pace: jax.Array  # The factor by which large weights may be slowed.
+
+
+def aged(rule: StepRule, shrinkage: jax.Array) -> Aged:
+    """A young run's rule would let the weights of an old one grow without end."""
+    age = jnp.maximum(rule.time / YOUTH, 1)
+    share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, rule.coherence)
+    # As in AdaGrad, gradients that vanish must get steps that vanish. But moments that
+    # outlast the squares of decaying weights would let the decay outweigh the gradient.
+    falling_share = jnp.clip(2 * shrinkage, share / age**2, share)
+    return Aged(
+        # A layer that is unfrozen late starts from 0, so moments always rise quickly.
+        rising_share=unbiased(share, rule.time),
+        falling_share=unbiased(falling_share, rule.time),
+        # A tight limit clips a rare class's large gradients and never its small,
+        # opposite ones, so the weights drift. It opens as the step decays.
+        slack=age,
+        # Over a long time, drift and noise add up to look like a distance.
+        evidence_weight=1 / age,
+        # Long steps let a norm's scale wander, wherever the loss does not hold it.
+        least_pace=1 / age,
+    )
+
+
+def unbiased(share: jax.Array | float, time: jax.Array) -> jax.Array:
+    """The share with which a moving average starts as a plain mean."""
+    return jnp.maximum(share, 1 / (time + 1))
+
+
+def next_time(rule: StepRule) -> jax.Array:
+    """It goes back while successive gradients agree more than they used to."""
+    # Repeated batches always agree, and must not keep a run young.
+    surprise = jnp.maximum(rule.recent_cosine - jnp.maximum(rule.usual_cosine, 0), 0)
+    return rule.time + 1 - surprise**RENEWAL_POWER * jnp.maximum(rule.time - YOUTH, 0)
