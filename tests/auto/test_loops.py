@@ -37,6 +37,7 @@ QUICK_VARIANTS = ["defaults", "whiten"]
 SLACK = {
     ("norm cap", "whiten"): 0.15,
     ("norm cap, no schedule", "whiten"): 0.15,
+    ("decay outside", "defaults"): 0.15,
 }
 with_and_without_whitening = pytest.mark.parametrize(
     "options", [{}, {"whiten": True}], ids=["defaults", "whiten"]

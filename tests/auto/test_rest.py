@@ -98,7 +98,8 @@ def test_whitened_weights_circle_the_optimum_within_half_a_step(nudge):
     assert jnp.abs(offsets.mean(0)).max() < 1e-4
     assert jnp.abs(offsets).max() < sizes.max() / 2
     # The longest step at the damping's floor, for a magnitude of the largest weight.
-    assert sizes.max() < 0.15 * 0.22 / (1 + 28_000 / 1000) ** 0.5 * 4
+    # Not `sizes`: exactly at the optimum there is no gradient, and time stands still.
+    assert jnp.abs(offsets).max() < 0.15 * 0.22 / (1 + 28_000 / 1000) ** 0.5 * 4 / 2
 
 
 def test_solves_rosenbrock_without_a_schedule(nudge):
