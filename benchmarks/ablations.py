@@ -68,7 +68,8 @@ def rows_only(normalise: Callable, gradient: Any, state: Any, *others: Any) -> A
 
 def falling_as_rising(aged: Callable, *arguments: Any) -> age.Aged:
     found = aged(*arguments)
-    return found._replace(falling_share=found.rising_share)
+    share = found.rising_share
+    return found._replace(falling_share=share, stale_share=share)
 
 
 def never_beyond_one(plan: Callable, rule: Any, *others: Any) -> step_rule.Plan:
@@ -125,7 +126,7 @@ ABLATIONS = {
         RULE + "a_far_target[defaults]",
     ),
     "magnitudes below the standard": Ablation(
-        magnitudes, "LEAST_MAGNITUDE", 1.0, "mlp: auto"
+        magnitudes, "LEAST_MAGNITUDE", 1.0, "stacked: auto"
     ),
     "ceiling": Ablation(
         step_rule,
@@ -143,7 +144,7 @@ ABLATIONS = {
         step_rule,
         "relative_step_at",
         lambda function, distance, _: function(distance, 0),
-        "characters_100k: auto",
+        "small_digits: auto",
     ),
     "limit opens with age": Ablation(
         age, "aged", result_with(slack=1), LONG + "skewed_noise_moves_nothing[200]"
@@ -172,9 +173,21 @@ ABLATIONS = {
         lambda _, rule: rule.time + 1,
         RECOVERY + "learns_the_teacher[new data at step 20,000-auto]",
     ),
+    "time spent in change": Ablation(
+        age,
+        "lasting_time",
+        lambda _, rule: rule.time,
+        LONG + "endless_change_keeps_no_run_young[defaults]",
+    ),
+    "stale moments": Ablation(
+        scaling,
+        "_falling_share",
+        lambda _, now, past, aged: aged.falling_share,
+        RECOVERY + "a_run_that_has_spent_long_in_change_still_recovers",
+    ),
     "usual agreement": Ablation(
         age,
-        "next_time",
+        "_surprise",
         lambda function, rule: function(rule._replace(usual_cosine=0)),
         LONG + "repeated_batches_keep_no_run_young[defaults]",
     ),

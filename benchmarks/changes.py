@@ -71,7 +71,6 @@ def _rescaled(steps: int, start: int, scale: float) -> Script:
     )
 
 
-LONGEST = "a million steps"
 SCRIPTS: dict[str, Callable[[], Script]] = {
     "nothing changes": lambda: Script(cosine(40_000)),
     "100 bad batches": lambda: _bad_labels(during(40_000, 20_000, 100)),
@@ -114,7 +113,10 @@ SCRIPTS: dict[str, Callable[[], Script]] = {
     "alternating losses": lambda: Script(
         cosine(30_000), only_output=np.arange(30_000) // 50 % 4
     ),
-    LONGEST: lambda: Script(cosine(1_000_000)),
+    "a million steps": lambda: Script(cosine(10**6)),
+    "the same, with bad batches every 3,000": lambda: _bad_labels(
+        during(10**6, 3000, 20, period=3000) & (np.arange(10**6) < 900_000)
+    ),
 }
 
 

@@ -98,9 +98,11 @@ def unpack(state, params):
     return {**rule, "arrays": arrays}
 
 
-def normalise(a, g, t, coherence, shrinkage):
-    age, rising = max(1, t / 1000), 0.001 + 0.099 * coherence
-    falling = min(max(rising / age**2, 2 * shrinkage), rising)
+def normalise(a, g, t, age, coherence, shrinkage):
+    rising = 0.001 + 0.099 * coherence
+    is_stale = a.rows.mean() > 16 * np.mean(np.abs(g) ** 2)
+    slowing = max(1, t / 1000) if is_stale else age
+    falling = min(max(rising / slowing**2, 2 * shrinkage), rising)
 
     def averaged(moments, squares):
         new = np.maximum(1 / (t + 1), np.where(squares > moments, rising, falling))
@@ -175,8 +177,8 @@ def auto_adagrad_norm(
     sizes, typical = sizes_of(arrays, shapes)
     distance, damping = min(s.distance, 1), s.damping
     undecayed = max(initial_step, min(5 * distance, 0.22 * distance ** (1 / 3)))
-    rho = damping * undecayed / np.sqrt(1 + t / 1000)
-    least_pace = 1000 / max(t, 1000)
+    rho = damping * undecayed / np.sqrt(1 + max(t, s.surprised_time) / 1000)
+    age = max(1000, t, s.surprised_time) / 1000
     fading = 0.999 * min(s.step_size / (rho * typical), 1) ** 2
 
     updates, sums = [], np.zeros(6)
@@ -184,7 +186,9 @@ def auto_adagrad_norm(
         gradient = as_rows(double(gradients[i]))
         recent = max(0.02, 1 / (t + 1))
         a.mean_square += recent * (np.mean(np.abs(gradient) ** 2) - a.mean_square)
-        x = d = smoothed = normalise(a, gradient, t, c, rho * typical * weight_decay)
+        x = d = smoothed = normalise(
+            a, gradient, t, age, c, rho * typical * weight_decay
+        )
         if hasattr(a, "trace"):
             d = smoothed = whiten(a, d, t)
         if hasattr(a, "average"):
@@ -194,7 +198,7 @@ def auto_adagrad_norm(
             smoothed = a.average + 0.6 * (1 - c) ** 4 * (d - a.average)
         decay_size = typical if t else size
         weights = as_rows(double(params[i]))
-        step = rate * rho * np.clip(typical / size, least_pace, 1)
+        step = rate * rho * np.clip(typical / size, 1 / age, 1)
         move = step * (size * smoothed + decay_size * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 
@@ -235,12 +239,13 @@ def auto_adagrad_norm(
 
     progress, slope, agreement, energy, onward, moved = sums
     trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
-    estimate, cosine = trust * progress / slope / max(1, t / 1000), agreement / energy
+    estimate, cosine = trust * progress / slope / age, agreement / energy
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2
 
     surprise = max(s.recent_cosine - max(s.usual_cosine, 0), 0)
     s.time = t + 1 - surprise**3 * max(t - 1000, 0)
+    s.surprised_time += min(16 * surprise**2, 1)
     s.recent_cosine = 0.98 * s.recent_cosine + 0.02 * cosine
     s.usual_cosine = 0.999 * s.usual_cosine + 0.001 * cosine
 

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 )
 def test_imports_nothing_that_it_should_not(directory, forbidden):
     pattern = re.compile(rf"^ *(from|import) ({forbidden})", re.MULTILINE)
-    paths = list((ROOT / directory).rglob("*.py"))
+    # Switching a mechanism off means reaching for it.
+    paths = [p for p in (ROOT / directory).rglob("*.py") if p.name != "ablations.py"]
     assert paths
     assert [p.name for p in paths if pattern.search(p.read_text("utf-8"))] == []

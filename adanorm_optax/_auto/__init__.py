@@ -36,6 +36,7 @@ Terms:
     damping: A factor on the step, which decays while the learning rate is constant.
     idle: An update whose learning rate is 0, or all of whose gradients are.
     time: The number of updates that were not idle, less what new evidence took back.
+    surprise: How much more successive gradients agree than usual.
     age: The time in thousands, and at least 1.
 
 In names, "size" alone is a number of values, as in NumPy.

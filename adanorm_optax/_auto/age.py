@@ -1,7 +1,9 @@
 """A run's time, and all that changes as it grows old.
 
 The time is not the count of updates. It stands still while the optimizer is idle, and
-it goes back when the gradients show that the model has somewhere new to go.
+it goes back when the gradients show that the model has somewhere new to go. But change
+that goes on for ever must not keep a run young, or its weights would grow without end.
+So the time spent in change is never taken back.
 """
 
 from typing import NamedTuple
@@ -16,11 +18,13 @@ YOUTH = 1000  # The age is the time over this, and at least 1.
 NOISY_MOMENT_SHARE = 0.001  # Noise needs a long average.
 COHERENT_MOMENT_SHARE = 0.1  # Gradients without noise shrink fast, and need none.
 RENEWAL_POWER = 3  # So that the noise in the cosines takes back hardly any time.
+FULL_SURPRISE = 0.25  # From this surprise up, all of an update is spent in change.
 
 
 class Aged(NamedTuple):
     rising_share: jax.Array  # In a moment, of a square that is above it.
     falling_share: jax.Array  # Of one that is below.
+    stale_share: jax.Array  # The same, if the whole array's are far below.
     slack: jax.Array  # The factor by which the limit on a mean square has opened.
     evidence_weight: jax.Array  # The factor on the estimate of the distance.
     least_pace: jax.Array  # The factor by which large weights may be slowed.
@@ -28,15 +32,20 @@ class Aged(NamedTuple):
 
 def aged(rule: StepRule, shrinkage: jax.Array) -> Aged:
     """A young run's rule would let the weights of an old one grow without end."""
-    age = jnp.maximum(rule.time / YOUTH, 1)
+    age = _age(lasting_time(rule))
     share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, rule.coherence)
+
     # As in AdaGrad, gradients that vanish must get steps that vanish. But moments that
     # outlast the squares of decaying weights would let the decay outweigh the gradient.
-    falling_share = jnp.clip(2 * shrinkage, share / age**2, share)
+    def falling_share(age: jax.Array) -> jax.Array:
+        return unbiased(jnp.clip(2 * shrinkage, share / age**2, share), rule.time)
+
     return Aged(
         # A layer that is unfrozen late starts from 0, so moments always rise quickly.
         rising_share=unbiased(share, rule.time),
-        falling_share=unbiased(falling_share, rule.time),
+        falling_share=falling_share(age),
+        # However many bursts of bad data a run has seen, it must forget the next.
+        stale_share=falling_share(_age(rule.time)),
         # A tight limit clips a rare class's large gradients and never its small,
         # opposite ones, so the weights drift. It opens as the step decays.
         slack=age,
@@ -47,13 +56,29 @@ def aged(rule: StepRule, shrinkage: jax.Array) -> Aged:
     )
 
 
+def _age(time: jax.Array) -> jax.Array:
+    return jnp.maximum(time / YOUTH, 1)
+
+
 def unbiased(share: jax.Array | float, time: jax.Array) -> jax.Array:
     """The share with which a moving average starts as a plain mean."""
     return jnp.maximum(share, 1 / (time + 1))
 
 
+def lasting_time(rule: StepRule) -> jax.Array:
+    return jnp.maximum(rule.time, rule.surprised_time)
+
+
 def next_time(rule: StepRule) -> jax.Array:
-    """It goes back while successive gradients agree more than they used to."""
-    # Repeated batches always agree, and must not keep a run young.
-    surprise = jnp.maximum(rule.recent_cosine - jnp.maximum(rule.usual_cosine, 0), 0)
-    return rule.time + 1 - surprise**RENEWAL_POWER * jnp.maximum(rule.time - YOUTH, 0)
+    taken_back = _surprise(rule) ** RENEWAL_POWER * jnp.maximum(rule.time - YOUTH, 0)
+    return rule.time + 1 - taken_back
+
+
+def next_surprised_time(rule: StepRule) -> jax.Array:
+    return rule.surprised_time + jnp.minimum(_surprise(rule) / FULL_SURPRISE, 1) ** 2
+
+
+def _surprise(rule: StepRule) -> jax.Array:
+    """How much more successive gradients agree than they used to."""
+    # Repeated batches always agree.
+    return jnp.maximum(rule.recent_cosine - jnp.maximum(rule.usual_cosine, 0), 0)

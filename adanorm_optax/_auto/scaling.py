@@ -44,8 +44,7 @@ def normalise(
     # Bring each row to about 1. This gradient counts in full, so a spike scales itself.
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
     now, past = lax.psum((row_squares.sum(), row_moments.sum()), layout.split)
-    # A gradient that is all zeros tells nothing of the scale of the next.
-    aged = aged._replace(falling_share=jnp.where(now == 0, 0, aged.falling_share))
+    aged = aged._replace(falling_share=_falling_share(now, past, aged))
     row_divisors = nan_if_infinite(_follow(row_moments, row_squares, aged))
     row_factor = rsqrt(_without_zeros(row_divisors))
 
@@ -71,6 +70,13 @@ def normalise(
     return scaled, state._replace(
         row_moments=row_moments, column_moments=column_moments
     )
+
+
+def _falling_share(now: jax.Array, past: jax.Array, aged: Aged) -> jax.Array:
+    is_stale = past > LARGEST_SPIKE**2 * now
+    share = jnp.where(is_stale, aged.stale_share, aged.falling_share)
+    # A gradient that is all zeros tells nothing of the scale of the next.
+    return jnp.where(now == 0, 0, share)
 
 
 def _next_row_moments(

@@ -75,7 +75,8 @@ def plan(
     """For the arrays that have a gradient, whose part of the table this is."""
     magnitude = magnitudes.from_measured(table.measured_magnitude, layouts)
     distance = jnp.maximum(rule.distance, hyperparameters.least_distance)
-    relative_step = jnp.exp(rule.log_damping) * relative_step_at(distance, rule.time)
+    undamped = relative_step_at(distance, age.lasting_time(rule))
+    relative_step = jnp.exp(rule.log_damping) * undamped
     step_size = relative_step * magnitude.mean
     shrinkage = step_size * _mean_decay(weight_decays, layouts)
     aged = age.aged(rule, shrinkage)
@@ -140,6 +141,7 @@ def revise(rule: StepRule, evidence: Evidence, plan: Plan) -> StepRule:
         held_rate=rate,
         held_for=jnp.where(rate == rule.held_rate, rule.held_for, 0) + 1,
         time=age.next_time(rule),
+        surprised_time=age.next_surprised_time(rule),
         distance=jnp.maximum(jnp.minimum(rule.distance, 1), estimate),
         coherence=blend(rule.coherence, cosine**2, RECENT_SHARE),
         recent_cosine=blend(rule.recent_cosine, cosine, RECENT_SHARE),

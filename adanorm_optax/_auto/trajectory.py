@@ -41,8 +41,9 @@ def follow(
     """For each array, `mean_squares` has that of its whole gradient, and `precisions`
     the relative gap between neighbouring values of its dtype.
     """
-    scaled, last_scaled = sample.scaled, table.last_scaled
+    # A gradient whose squares all underflow counts as none.
     has_gradient = mean_squares != 0
+    scaled, last_scaled = has_gradient[:, None] * sample.scaled, table.last_scaled
     votes = slots.votes(scaled.shape[1], layouts, plan.steps.dtype)
     is_new = (table.gradient_sum == 0) & (last_scaled == 0)
     is_active = ~is_new | (scaled != 0)

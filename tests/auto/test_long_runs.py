@@ -4,11 +4,15 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 import problems
 import pytest
 from nudged import nudged_trainer
 
 from adanorm_optax import auto_adagrad_norm
+from benchmarks import optimizers
+from benchmarks.training import long_tasks
 from benchmarks.training.long import SEEDS, Medians
 from benchmarks.training.trainer import Run, Trainer
 
@@ -43,6 +47,42 @@ def test_a_model_on_fresh_data(name, nudge):
 def test_repeated_batches_keep_no_run_young(name, nudge):
     task = "repeated_characters"
     assert ours(task, name, nudge).loss < 1.16 * adamw(task, 3e-3).loss
+
+
+def characters_in_order(name, order, nudge):
+    """The loss and the growth of a run on the batches `order(labels)`."""
+    task = long_tasks.characters()
+    rows = order(np.asarray(task.training[1]))
+    inputs, labels = (jnp.asarray(x[rows]) for x in task.training)
+    optimizer = optimizers.build(name, lambda t: task.schedule(t, len(rows)))
+    start = nudge(task.init(jax.random.key(0)))
+    end = problems.fit(
+        optimizer, lambda w, t: task.loss(w, (inputs[t], labels[t])), start, len(rows)
+    )
+    return task.loss(end, task.validation), optax.tree.norm(end) / optax.tree.norm(
+        start
+    )
+
+
+@each_variant
+def test_endless_change_keeps_no_run_young(name, nudge):
+    def now_and_then_repeated(labels):
+        step = np.arange(60_000)
+        rows = np.random.default_rng(0).integers(len(labels), size=(len(step), 16))
+        return rows[np.where(step // 500 % 2, step // 8, step)]
+
+    # Tuned AdamW ends at 1.7, and a run that stays young near chance, at 2.9.
+    assert characters_in_order(name, now_and_then_repeated, nudge)[0] < 2.1
+
+
+@each_variant
+def test_data_that_is_sorted_by_label_blows_nothing_up(name, nudge):
+    """Each label is fitted so well that the gradients' squares underflow."""
+
+    def by_label(labels):
+        return np.argsort(labels, kind="stable")[: 16 * 10_000].reshape(-1, 16)
+
+    assert characters_in_order(name, by_label, nudge)[1] < 100
 
 
 @each_variant

@@ -28,8 +28,8 @@ each_name = pytest.mark.parametrize(
     "title",
     [
         pytest.param(title, marks=() if title in QUICK else pytest.mark.slow)
-        for title in SCRIPTS
-        if title not in (changes.LONGEST, "nothing changes", "new data at step 100,000")
+        for title, script in SCRIPTS.items()
+        if len(script().rate) <= 40_000 and title != "nothing changes"
     ],
 )
 def test_learns_the_teacher(title, name, nudge):
@@ -45,6 +45,14 @@ def test_learns_the_teacher_in_bfloat16(title, name, nudge):
         return nudge(optax.tree.cast(changes.network(seed), "bfloat16"))
 
     assert changes.score(name, SCRIPTS[title](), start) < 2 * MOST_LEFT
+
+
+@pytest.mark.slow
+def test_a_run_that_has_spent_long_in_change_still_recovers(nudge):
+    script, start = SCRIPTS["100 bad batches"](), nudge(changes.network(0))
+    trained, state = changes.train("auto", Script(changes.cosine(5000)), start)
+    state = optax.tree.set(state, surprised_time=jnp.float32(100_000))
+    assert changes.share_left(changes.train("auto", script, trained, state)[0]) < 0.02
 
 
 @each_name
