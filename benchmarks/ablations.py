@@ -173,7 +173,7 @@ ABLATIONS = {
         lambda _, rule: rule.time + 1,
         RECOVERY + "learns_the_teacher[new data at step 20,000-auto]",
     ),
-    "time spent in change": Ablation(
+    "price of a renewal": Ablation(
         age,
         "lasting_time",
         lambda _, rule: rule.time,

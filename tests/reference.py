@@ -101,10 +101,10 @@ def unpack(state, params):
 def normalise(a, g, t, age, coherence, shrinkage):
     rising = 0.001 + 0.099 * coherence
     is_stale = a.rows.mean() > 16 * np.mean(np.abs(g) ** 2)
-    slowing = max(1, t / 1000) if is_stale else age
-    falling = min(max(rising / slowing**2, 2 * shrinkage), rising)
+    forgetting_age = max(1, t / 1000) if is_stale else age
 
-    def averaged(moments, squares):
+    def averaged(moments, squares, age=age):
+        falling = min(max(rising / age**2, 2 * shrinkage), rising)
         new = np.maximum(1 / (t + 1), np.where(squares > moments, rising, falling))
         return (1 - new) * moments + new * squares
 
@@ -112,12 +112,12 @@ def normalise(a, g, t, age, coherence, shrinkage):
     x = g / np.sqrt(averaged(a.rows, squares))[:, None]
     column_squares, columns = np.mean(np.abs(x) ** 2, 0), 1
     if g.shape[1] > 1:
-        columns = averaged(a.columns, column_squares)
+        columns = averaged(a.columns, column_squares, forgetting_age)
         limited = np.minimum(column_squares, 16 * np.maximum(a.columns, 1))
-        a.columns = averaged(a.columns, limited)
+        a.columns = averaged(a.columns, limited, forgetting_age)
     excess = squares.sum() / a.rows.sum() if a.rows.any() else 1
     counted, kept = min(1, 16 / excess), min(1, 16 * excess) if t <= 1 else 1
-    a.rows = averaged(kept * a.rows, counted * squares)
+    a.rows = averaged(kept * a.rows, counted * squares, forgetting_age)
     limit = min(1.2 * np.sqrt(age), 4)
     return x / np.sqrt(np.maximum(columns, column_squares / limit**2))
 
@@ -177,8 +177,8 @@ def auto_adagrad_norm(
     sizes, typical = sizes_of(arrays, shapes)
     distance, damping = min(s.distance, 1), s.damping
     undecayed = max(initial_step, min(5 * distance, 0.22 * distance ** (1 / 3)))
-    rho = damping * undecayed / np.sqrt(1 + max(t, s.surprised_time) / 1000)
-    age = max(1000, t, s.surprised_time) / 1000
+    rho = damping * undecayed / np.sqrt(1 + max(t, s.least_time) / 1000)
+    age = max(1000, t, s.least_time) / 1000
     fading = 0.999 * min(s.step_size / (rho * typical), 1) ** 2
 
     updates, sums = [], np.zeros(6)
@@ -245,7 +245,7 @@ def auto_adagrad_norm(
 
     surprise = max(s.recent_cosine - max(s.usual_cosine, 0), 0)
     s.time = t + 1 - surprise**3 * max(t - 1000, 0)
-    s.surprised_time += min(16 * surprise**2, 1)
+    s.least_time += 32 * surprise**2 * (t > 1000)
     s.recent_cosine = 0.98 * s.recent_cosine + 0.02 * cosine
     s.usual_cosine = 0.999 * s.usual_cosine + 0.001 * cosine
 

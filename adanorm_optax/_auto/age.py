@@ -3,7 +3,7 @@
 The time is not the count of updates. It stands still while the optimizer is idle, and
 it goes back when the gradients show that the model has somewhere new to go. But change
 that goes on for ever must not keep a run young, or its weights would grow without end.
-So the time spent in change is never taken back.
+So each renewal raises a least time, below which only the moments can go.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ YOUTH = 1000  # The age is the time over this, and at least 1.
 NOISY_MOMENT_SHARE = 0.001  # Noise needs a long average.
 COHERENT_MOMENT_SHARE = 0.1  # Gradients without noise shrink fast, and need none.
 RENEWAL_POWER = 3  # So that the noise in the cosines takes back hardly any time.
-FULL_SURPRISE = 0.25  # From this surprise up, all of an update is spent in change.
+RENEWAL_PRICE = 32.0  # The least time rises by this for each squared surprise.
 
 
 class Aged(NamedTuple):
@@ -66,7 +66,7 @@ def unbiased(share: jax.Array | float, time: jax.Array) -> jax.Array:
 
 
 def lasting_time(rule: StepRule) -> jax.Array:
-    return jnp.maximum(rule.time, rule.surprised_time)
+    return jnp.maximum(rule.time, rule.least_time)
 
 
 def next_time(rule: StepRule) -> jax.Array:
@@ -74,8 +74,9 @@ def next_time(rule: StepRule) -> jax.Array:
     return rule.time + 1 - taken_back
 
 
-def next_surprised_time(rule: StepRule) -> jax.Array:
-    return rule.surprised_time + jnp.minimum(_surprise(rule) / FULL_SURPRISE, 1) ** 2
+def next_least_time(rule: StepRule) -> jax.Array:
+    price = RENEWAL_PRICE * _surprise(rule) ** 2
+    return rule.least_time + jnp.where(rule.time > YOUTH, price, 0)
 
 
 def _surprise(rule: StepRule) -> jax.Array:

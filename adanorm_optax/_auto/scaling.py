@@ -43,10 +43,12 @@ def normalise(
 
     # Bring each row to about 1. This gradient counts in full, so a spike scales itself.
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
-    now, past = lax.psum((row_squares.sum(), row_moments.sum()), layout.split)
-    aged = aged._replace(falling_share=_falling_share(now, past, aged))
     row_divisors = nan_if_infinite(_follow(row_moments, row_squares, aged))
     row_factor = rsqrt(_without_zeros(row_divisors))
+
+    # If the rows' factor waited for these sums, XLA would keep more gradients at once.
+    now, past = lax.psum((row_squares.sum(), row_moments.sum()), layout.split)
+    aged = aged._replace(falling_share=_falling_share(now, past, aged))
 
     # Then each column, and none to more than the limit.
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)

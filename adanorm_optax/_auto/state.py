@@ -49,7 +49,7 @@ class StepRule(NamedTuple):
     held_rate: jax.Array  # The rate of the latest update that was not idle.
     held_for: jax.Array  # How many such updates in a row have had that rate.
     time: jax.Array  # `age.py` says how it differs from the count.
-    surprised_time: jax.Array  # How long gradients have agreed more than usual.
+    least_time: jax.Array  # It rises whenever the time goes back.
     distance: jax.Array  # It never falls, but above 1 it is only the latest estimate.
     coherence: jax.Array
     recent_cosine: jax.Array  # Of successive gradients, with its sign.

@@ -141,7 +141,7 @@ def revise(rule: StepRule, evidence: Evidence, plan: Plan) -> StepRule:
         held_rate=rate,
         held_for=jnp.where(rate == rule.held_rate, rule.held_for, 0) + 1,
         time=age.next_time(rule),
-        surprised_time=age.next_surprised_time(rule),
+        least_time=age.next_least_time(rule),
         distance=jnp.maximum(jnp.minimum(rule.distance, 1), estimate),
         coherence=blend(rule.coherence, cosine**2, RECENT_SHARE),
         recent_cosine=blend(rule.recent_cosine, cosine, RECENT_SHARE),

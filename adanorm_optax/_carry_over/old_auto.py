@@ -77,7 +77,7 @@ def carry(node: Node, fresh: AutoState, model: Model) -> AutoState:
         held_rate=rate,
         held_for=count,
         time=count,
-        surprised_time=0 * count,
+        least_time=0 * count,
         distance=distance,
         coherence=coherence,
         # The most that they can have been, so that the run does not seem to change.

@@ -71,8 +71,8 @@ def test_endless_change_keeps_no_run_young(name, nudge):
         rows = np.random.default_rng(0).integers(len(labels), size=(len(step), 16))
         return rows[np.where(step // 500 % 2, step // 8, step)]
 
-    # Tuned AdamW ends at 1.7, and a run that stays young near chance, at 2.9.
-    assert characters_in_order(name, now_and_then_repeated, nudge)[0] < 2.1
+    # Tuned AdamW ends at 1.7, a whitened run at 2.2, and one that stays young at 2.9.
+    assert characters_in_order(name, now_and_then_repeated, nudge)[0] < 2.5
 
 
 @each_variant

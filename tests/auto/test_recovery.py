@@ -51,7 +51,7 @@ def test_learns_the_teacher_in_bfloat16(title, name, nudge):
 def test_a_run_that_has_spent_long_in_change_still_recovers(nudge):
     script, start = SCRIPTS["100 bad batches"](), nudge(changes.network(0))
     trained, state = changes.train("auto", Script(changes.cosine(5000)), start)
-    state = optax.tree.set(state, surprised_time=jnp.float32(100_000))
+    state = optax.tree.set(state, least_time=jnp.float32(100_000))
     assert changes.share_left(changes.train("auto", script, trained, state)[0]) < 0.02
 
 

@@ -46,11 +46,11 @@ def far_states(state, gradients):
         yield with_rule(log_damping=-1.0, **held), gradients
     held = {"held_rate": RATES[-1], "held_for": 100}
     yield with_rule(log_damping=np.log(0.15), **held), gradients
-    for usual, surprised_time in [(-0.2, 0), (0.5, 0), (0.9, 5000)]:
+    for usual, least_time in [(-0.2, 0), (0.5, 0), (0.9, 5000)]:
         cosines = {"recent_cosine": 0.7, "usual_cosine": usual}
-        yield with_rule(time=3000, surprised_time=surprised_time, **cosines), gradients
+        yield with_rule(time=3000, least_time=least_time, **cosines), gradients
     for size in (0.01, 0.3):
-        renewed = with_rule(time=1100, surprised_time=9000, coherence=0.9)
+        renewed = with_rule(time=1100, least_time=9000, coherence=0.9)
         yield renewed, [size * g for g in gradients]
     # Some weights are now too far from their origins.
     reach = jnp.abs(state.table.origin).mean(1) / 10
