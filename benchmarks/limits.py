@@ -26,10 +26,8 @@ Layers = list[tuple[jax.Array, jax.Array]]
 
 class Program(NamedTuple):
     steps: int = 1500
-    scheduled: bool = True
     input_mean: float = 0.0
     loud_steps: int = 0  # The gradients are 100 times larger for this long.
-    changes: tuple[int, ...] = ()  # The steps at which the targets change.
     resets: tuple[int, ...] = ()  # The steps at which the optimizer starts afresh.
     momentum_before: float = 0.0
     momentum: float | None = None
@@ -53,14 +51,6 @@ LIMITS = {
     "gradients that shrink": Limit(
         Program(steps=5000, loud_steps=1500), {"resets": (1500,)}
     ),
-    "eight tasks in turn": Limit(
-        Program(steps=2400, scheduled=False, changes=(*range(300, 2400, 300),)),
-        {"resets": (*range(300, 2400, 300),)},
-    ),
-    "a late change": Limit(
-        Program(steps=100_300, scheduled=False, changes=(100_000,)),
-        {"resets": (100_000,)},
-    ),
 }
 
 
@@ -83,27 +73,23 @@ def predict(layers: Layers, x: jax.Array) -> jax.Array:
 def unexplained_share(program: Program, start: Layers) -> jax.Array:
     rng = np.random.default_rng(0)
     inputs, batches = rng.normal(size=(4096, 16)), rng.integers(4096, size=(9973, 32))
-    waves = rng.normal(0, 0.25, (1 + len(program.changes), 16))
-    targets = jnp.float32(np.sin(waves @ inputs.T) + inputs[:, 0] / 2)
+    targets = jnp.float32(np.sin(inputs @ rng.normal(0, 0.25, 16)) + inputs[:, 0] / 2)
     inputs, batches = jnp.float32(inputs + program.input_mean), jnp.asarray(batches)
 
-    def error(layers: Layers, step: Any, rows: Any) -> jax.Array:
-        task = jnp.sum(step >= jnp.array(program.changes, int))
-        return jnp.mean((predict(layers, inputs[rows]) - targets[task, rows]) ** 2)
+    def error(layers: Layers, rows: Any) -> jax.Array:
+        return jnp.mean((predict(layers, inputs[rows]) - targets[rows]) ** 2)
 
     def optimizer_at(step: Any) -> optax.GradientTransformation:
         cosine = optax.warmup_cosine_decay_schedule(0, 1, 150, program.steps)
-        rate = cosine(step) if program.scheduled else 1.0  # It outlasts a reset.
-        ours = auto_adagrad_norm(
-            lambda _: rate, initial_step=0.03, momentum=program.momentum
-        )
+        # Not by the state's count, so that the schedule outlasts a reset.
+        ours = auto_adagrad_norm(lambda _: cosine(step), momentum=program.momentum)
         return optax.chain(optax.trace(program.momentum_before), ours)
 
     fresh = optimizer_at(0).init(start)
 
     def train(step: jax.Array, carry: Any) -> Any:
         layers, state = carry
-        gradients = jax.grad(error)(layers, step, batches[step % len(batches)])
+        gradients = jax.grad(error)(layers, batches[step % len(batches)])
         loudness = jnp.where(step < program.loud_steps, 100.0, 1.0)
         is_reset = jnp.isin(step, jnp.array(program.resets, int))
         updates, state = optimizer_at(step).update(
@@ -114,7 +100,7 @@ def unexplained_share(program: Program, start: Layers) -> jax.Array:
         return optax.apply_updates(layers, updates), state
 
     layers, _ = jax.lax.fori_loop(0, program.steps, train, (start, fresh))
-    return error(layers, program.steps, slice(None)) / targets[-1].var()
+    return error(layers, slice(None)) / targets.var()
 
 
 @functools.partial(jax.jit, static_argnames="whiten")

@@ -22,8 +22,6 @@ from benchmarks.limits import CLASSIFIER, LIMITS, network, unexplained_share, wo
         ("frequent resets", 0.007),
         ("momentum before", 0.007),
         ("gradients that shrink", 0.001),
-        ("eight tasks in turn", 0.012),
-        ("a late change", 0.05),
     ],
 )
 def test_a_remedy_works(name, most, nudge):

@@ -48,6 +48,24 @@ def test_learns_the_teacher_in_bfloat16(title, name, nudge):
 
 
 @pytest.mark.slow
+@pytest.mark.devices(4)
+@pytest.mark.parametrize("name", ["auto", "whiten"])
+def test_recovers_on_a_mesh(name, nudge):
+    def split(x):
+        spec = jax.P(*("x" if length == 32 else None for length in x.shape))
+        return jax.device_put(x, jax.NamedSharding(mesh, spec))
+
+    mesh, steps = jax.sharding.Mesh(jax.devices()[:4], ("x",)), np.arange(7000)
+    script = Script(
+        changes.cosine(7000),
+        loss_scale=steps >= 500,
+        label_offset=100 * changes.during(7000, 3000, 100),
+    )
+    start = jax.tree.map(split, nudge(changes.network(0)))
+    assert changes.share_left(changes.train(name, script, start)[0]) < 0.05
+
+
+@pytest.mark.slow
 def test_a_run_that_has_spent_long_in_change_still_recovers(nudge):
     script, start = SCRIPTS["100 bad batches"](), nudge(changes.network(0))
     trained, state = changes.train("auto", Script(changes.cosine(5000)), start)
