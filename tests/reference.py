@@ -228,7 +228,7 @@ def auto_adagrad_norm(
         count = min(m, len(slots)) * n
         own_sums = count * mean(terms).real
         own_sums[0] = a.progress = fading * a.progress + rate * own_sums[0]
-        own_sums[:2] /= count * mean(scale) / np.sqrt(min(count, len(slots)))
+        own_sums[:2] /= size * count * mean(scale) / np.sqrt(min(count, len(slots)))
         sums, a.last_scaled = sums + own_sums, x
         cosine = min(own_sums[2] / own_sums[3] + mean(w == 0), 1)
         lasting = 0.98 * a.persistence + 0.02 * cosine

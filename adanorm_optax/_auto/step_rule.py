@@ -56,8 +56,8 @@ class Plan(NamedTuple):
 class Evidence(NamedTuple):
     """Sums over the weights w, with gradient g and scaled gradient x, by array."""
 
-    progress: jax.Array  # Σ λ⟨g, w₀ - w⟩, times the array's say.
-    slope: jax.Array  # magnitude · ‖Σ λ g‖₁, times the same.
+    progress: jax.Array  # Σ λ⟨g, w₀ - w⟩ / magnitude, times the array's say.
+    slope: jax.Array  # ‖Σ λ g‖₁, times the same.
     agreement: jax.Array  # ⟨x, the last x⟩
     energy: jax.Array  # The mean of those two's squared norms.
     outward: jax.Array  # How many more weights go away from their origin than back.

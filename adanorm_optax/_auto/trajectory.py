@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adanorm_optax._auto import age, slots
-from adanorm_optax._auto.arithmetic import blend, ratio, real_product
+from adanorm_optax._auto.arithmetic import blend, divide, ratio, real_product
 from adanorm_optax._auto.layout import Layout, for_each
 from adanorm_optax._auto.state import Table
 from adanorm_optax._auto.step_rule import RECENT_SHARE, Evidence, Plan
@@ -78,8 +78,8 @@ def follow(
     energy = sum(real_product(x, x) for x in (scaled, last_scaled)) / 2
     say = _say(votes, mean(scale))
     evidence = Evidence(
-        progress=say * progress,
-        slope=say * plan.magnitudes * total(jnp.abs(gradient_sum)),
+        progress=say * divide(progress, plan.magnitudes),
+        slope=say * total(jnp.abs(gradient_sum)),
         # Weighted by the scale, so that rows with a large gradient outvote idle ones.
         agreement=total(scale * real_product(scaled, last_scaled)),
         energy=has_gradient * total(scale * energy),

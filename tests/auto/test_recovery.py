@@ -181,6 +181,6 @@ def test_a_finished_run_goes_on_with_more_domains(whiten, nudge):
         starts = (nudge(changes.network(n, (8, 64, 5))) for n in changes.SEEDS)
         return np.median([*map(train, starts)])
 
-    # The best of its half-decade rates.
-    adamw = median(lambda shape: optax.adamw(lambda t: 3e-3 * shape(t)))
+    # The best of 1e-3, 3e-3 and 1e-2.
+    adamw = median(lambda shape: optax.adamw(lambda t: 1e-2 * shape(t)))
     assert median(lambda shape: auto_adagrad_norm(shape, whiten=whiten)) < 1.5 * adamw
