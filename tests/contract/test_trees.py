@@ -106,9 +106,11 @@ def test_a_mask_function_sees_integer_leaves(factory):
         pytest.skip("It has no weight decay.")
     params = {"count": jnp.array(3), "b": jnp.ones(2), "w": jnp.ones((2, 2))}
     optimizer = factory(mask=lambda p: {k: x.ndim > 1 for k, x in p.items()})
-    zeros = optax.tree.zeros_like(params)
-    updates, _ = optimizer.update(zeros, optimizer.init(params), params)
-    assert [name for name, update in updates.items() if update.any()] == ["w"]
+    decayed, plain = (
+        x.update(params, x.init(params), params)[0]
+        for x in (optimizer, factory(mask=dict.fromkeys(params, False)))
+    )
+    assert [name for name in params if (decayed[name] != plain[name]).any()] == ["w"]
 
 
 def test_a_leaf_without_a_gradient_is_skipped(optimizer):
