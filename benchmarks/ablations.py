@@ -177,7 +177,7 @@ ABLATIONS = {
         age,
         "lasting_time",
         lambda _, rule: rule.time,
-        LONG + "endless_change_keeps_no_run_young[defaults]",
+        LONG + "endless_change_keeps_no_run_young",
     ),
     "stale moments": Ablation(
         scaling,

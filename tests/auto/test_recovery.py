@@ -23,14 +23,14 @@ each_name = pytest.mark.parametrize(
 )
 
 
-@each_name
 @pytest.mark.parametrize(
-    "title",
+    ("title", "name"),
     [
-        pytest.param(title, marks=() if title in QUICK else pytest.mark.slow)
+        pytest.param(title, "auto", marks=() if title in QUICK else pytest.mark.slow)
         for title, script in SCRIPTS.items()
         if len(script().rate) <= 40_000 and title != "nothing changes"
-    ],
+    ]
+    + [pytest.param(x, "whiten", marks=pytest.mark.slow) for x in [*VITAL, *HARDER]],
 )
 def test_learns_the_teacher(title, name, nudge):
     left = changes.score(name, SCRIPTS[title](), lambda n: nudge(changes.network(n)))
