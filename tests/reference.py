@@ -181,7 +181,7 @@ def auto_adagrad_norm(
     age = max(1000, t, s.least_time) / 1000
     fading = 0.999 * min(s.step_size / (rho * typical), 1) ** 2
 
-    updates, sums = [], np.zeros(6)
+    updates, sums, voted = [], np.zeros(6), np.zeros(2)
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
         gradient = as_rows(double(gradients[i]))
         recent = max(0.02, 1 / (t + 1))
@@ -228,7 +228,8 @@ def auto_adagrad_norm(
         count = min(m, len(slots)) * n
         own_sums = count * mean(terms).real
         own_sums[0] = a.progress = fading * a.progress + rate * own_sums[0]
-        own_sums[:2] /= size * count * mean(scale) / np.sqrt(min(count, len(slots)))
+        say = np.sqrt(min(count, len(slots))) / (size * count * mean(scale))
+        voted += say * own_sums[:2]
         sums, a.last_scaled = sums + own_sums, x
         cosine = min(own_sums[2] / own_sums[3] + mean(w == 0), 1)
         lasting = 0.98 * a.persistence + 0.02 * cosine
@@ -240,6 +241,7 @@ def auto_adagrad_norm(
     progress, slope, agreement, energy, onward, moved = sums
     trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
     estimate, cosine = trust * progress / slope / age, agreement / energy
+    estimate = min(trust * voted[0] / voted[1] / age, max(estimate, 1))
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2
 

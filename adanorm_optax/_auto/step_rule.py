@@ -56,8 +56,9 @@ class Plan(NamedTuple):
 class Evidence(NamedTuple):
     """Sums over the weights w, with gradient g and scaled gradient x, by array."""
 
-    progress: jax.Array  # Σ λ⟨g, w₀ - w⟩ / magnitude, times the array's say.
-    slope: jax.Array  # ‖Σ λ g‖₁, times the same.
+    progress: jax.Array  # Σ λ⟨g, w₀ - w⟩
+    slope: jax.Array  # magnitude · ‖Σ λ g‖₁
+    say: jax.Array  # The factor with which the array counts in those two.
     agreement: jax.Array  # ⟨x, the last x⟩
     energy: jax.Array  # The mean of those two's squared norms.
     outward: jax.Array  # How many more weights go away from their origin than back.
@@ -134,7 +135,13 @@ def revise(rule: StepRule, evidence: Evidence, plan: Plan) -> StepRule:
     total, rate = jax.tree.map(jnp.sum, evidence), plan.learning_rate
     # Gradients that agree are correlated noise, unless the weights travel straight.
     trust = jnp.maximum((1 - rule.coherence) ** 2, _straightness(total))
-    estimate = plan.aged.evidence_weight * trust * ratio(total.progress, total.slope)
+    say, weight = evidence.say, plan.aged.evidence_weight * trust
+    voted = weight * ratio(
+        jnp.sum(say * evidence.progress), jnp.sum(say * evidence.slope)
+    )
+    # Above 1 it lifts the ceilings, so a few arrays that overshoot must not decide it.
+    plain = weight * ratio(total.progress, total.slope)
+    estimate = jnp.minimum(voted, jnp.maximum(plain, 1))
     cosine = ratio(total.agreement, total.energy)
     rule = rule._replace(step_size=plan.step_size, last_rate=rate)
     revised = rule._replace(

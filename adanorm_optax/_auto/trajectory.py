@@ -76,10 +76,10 @@ def follow(
     gradient_sum = plan.fading * table.gradient_sum + rate * scale * scaled
     progress = plan.fading * table.progress + rate * total(scale * along)
     energy = sum(real_product(x, x) for x in (scaled, last_scaled)) / 2
-    say = _say(votes, mean(scale))
     evidence = Evidence(
-        progress=say * divide(progress, plan.magnitudes),
-        slope=say * total(jnp.abs(gradient_sum)),
+        progress=progress,
+        slope=plan.magnitudes * total(jnp.abs(gradient_sum)),
+        say=divide(_say(votes, mean(scale)), plan.magnitudes),
         # Weighted by the scale, so that rows with a large gradient outvote idle ones.
         agreement=total(scale * real_product(scaled, last_scaled)),
         energy=has_gradient * total(scale * energy),
