@@ -10,9 +10,7 @@ from adanorm_optax._auto.state import StepRule
 
 DAMPING_UPDATES = 300  # At a constant rate, the step has halved after this many.
 LEAST_DAMPING = 0.15  # So that a run can still follow a change.
-SHORT_HOLD = (
-    0.125  # A rate that is held for a smaller share of the time is no constant.
-)
+SHORT_HOLD = 0.125  # A rate held for a smaller share of the time is no constant.
 
 
 def next_log_damping(rule: StepRule, rate: jax.Array) -> jax.Array:
