@@ -118,7 +118,7 @@ ABLATIONS = {
     ),
     "gain": Ablation(whitening, "_gain", constant(1), "co2: whiten"),
     "momentum of small arrays": Ablation(momentum, "SMALL_MOMENTUM", 0.0, "co2: auto"),
-    "bypass": Ablation(momentum, "NOISY_BYPASS", 0.0, "transformer: auto, momentum"),
+    "bypass": Ablation(momentum, "MOST_BYPASS", 0.0, "transformer: auto, momentum"),
     "measured magnitude": Ablation(
         magnitudes,
         "from_measured",
@@ -177,12 +177,12 @@ ABLATIONS = {
         age,
         "lasting_time",
         lambda _, rule: rule.time,
-        LONG + "endless_change_keeps_no_run_young",
+        LONG + "endless_change_keeps_no_run_young[defaults]",
     ),
     "stale moments": Ablation(
         scaling,
         "_falling_share",
-        lambda _, now, past, aged: aged.falling_share,
+        lambda _, now, recent, past, aged: aged.falling_share,
         RECOVERY + "a_run_that_has_spent_long_in_change_still_recovers",
     ),
     "usual agreement": Ablation(

@@ -100,7 +100,7 @@ def unpack(state, params):
 
 def normalise(a, g, t, age, coherence, shrinkage):
     rising = 0.001 + 0.099 * coherence
-    is_stale = a.rows.mean() > 16 * np.mean(np.abs(g) ** 2)
+    is_stale = a.rows.mean() > 16 * max(np.mean(np.abs(g) ** 2), a.mean_square)
     forgetting_age = max(1, t / 1000) if is_stale else age
 
     def averaged(moments, squares, age=age):
@@ -184,18 +184,19 @@ def auto_adagrad_norm(
     updates, sums, voted = [], np.zeros(6), np.zeros(2)
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
         gradient = as_rows(double(gradients[i]))
-        recent = max(0.02, 1 / (t + 1))
-        a.mean_square += recent * (np.mean(np.abs(gradient) ** 2) - a.mean_square)
         x = d = smoothed = normalise(
             a, gradient, t, age, c, rho * typical * weight_decay
         )
+        recent = max(0.02, 1 / (t + 1))
+        a.mean_square += recent * (np.mean(np.abs(gradient) ** 2) - a.mean_square)
         if hasattr(a, "trace"):
             d = smoothed = whiten(a, d, t)
         if hasattr(a, "average"):
             is_small = n == 1 or (hasattr(a, "trace") and m * n <= 2048)
             decay = max(momentum, 0.8 * is_small)
             a.average = decay * a.average + (1 - decay) * d
-            smoothed = a.average + 0.6 * (1 - c) ** 4 * (d - a.average)
+            oscillation = max(c - max(s.recent_cosine, 0) ** 2, 0)
+            smoothed = a.average + 0.6 * (1 - oscillation) ** 4 * (d - a.average)
         decay_size = typical if t else size
         weights = as_rows(double(params[i]))
         step = rate * rho * np.clip(typical / size, 1 / age, 1)
@@ -235,13 +236,12 @@ def auto_adagrad_norm(
         lasting = 0.98 * a.persistence + 0.02 * cosine
         a.persistence = lasting if a.measured_magnitude else 1.0
         now, first = (np.sqrt(np.pi / 2) * mean(np.abs(y)) for y in (w, first))
-        grown = min(max(s.distance, 1) * size, 1e15)
+        grown = min(max(s.distance / max(rate, 1), 1) * size, 1e15)
         a.measured_magnitude = min(now, max(first, m**-0.5, grown))
 
-    progress, slope, agreement, energy, onward, moved = sums
+    _, _, agreement, energy, onward, moved = sums
     trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
-    estimate, cosine = trust * progress / slope / age, agreement / energy
-    estimate = min(trust * voted[0] / voted[1] / age, max(estimate, 1))
+    estimate, cosine = trust * voted[0] / voted[1] / age, agreement / energy
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2
 

@@ -35,7 +35,11 @@ class Scaled(NamedTuple):
 
 
 def normalise(
-    gradient: jax.Array, state: ArrayState, layout: Layout, aged: Aged
+    gradient: jax.Array,
+    state: ArrayState,
+    recent_mean_square: jax.Array,
+    layout: Layout,
+    aged: Aged,
 ) -> tuple[Scaled, ArrayState]:
     """The scaled gradient, and the state with its new moments."""
     row_moments, column_moments = state.row_moments, state.column_moments
@@ -48,7 +52,8 @@ def normalise(
 
     # If the rows' factor waited for these sums, XLA would keep more gradients at once.
     now, past = lax.psum((row_squares.sum(), row_moments.sum()), layout.split)
-    aged = aged._replace(falling_share=_falling_share(now, past, aged))
+    recent = layout.row_count * recent_mean_square
+    aged = aged._replace(falling_share=_falling_share(now, recent, past, aged))
 
     # Then each column, and none to more than the limit.
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)
@@ -74,8 +79,11 @@ def normalise(
     )
 
 
-def _falling_share(now: jax.Array, past: jax.Array, aged: Aged) -> jax.Array:
-    is_stale = past > LARGEST_SPIKE**2 * now
+def _falling_share(
+    now: jax.Array, recent: jax.Array, past: jax.Array, aged: Aged
+) -> jax.Array:
+    # One small gradient, as from a batch that has just been fitted, is no new scale.
+    is_stale = past > LARGEST_SPIKE**2 * jnp.maximum(now, recent)
     share = jnp.where(is_stale, aged.stale_share, aged.falling_share)
     # A gradient that is all zeros tells nothing of the scale of the next.
     return jnp.where(now == 0, 0, share)

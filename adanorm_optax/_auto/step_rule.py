@@ -43,7 +43,7 @@ class Plan(NamedTuple):
     learning_rate: jax.Array
     momentum: jax.Array
     step_size: jax.Array  # Before the learning rate.
-    coherence: jax.Array
+    oscillation: jax.Array  # The coherence that is not steady agreement.
     fading: jax.Array  # The part of itself that each sum over time keeps.
     aged: Aged
     # A value for each array.
@@ -89,13 +89,16 @@ def plan(
     is_measured = jnp.any(table.measured_magnitude > 0)
     # The sums weigh each update by its squared step size: a rise fades the past.
     last_over_next = ratio(rule.step_size, step_size)
-    growth = jnp.maximum(rule.distance, 1)
+    # A rate above 1 lengthens the steps already, so only a distance beyond it counts.
+    excess_rate = jnp.maximum(hyperparameters.learning_rate, 1)
+    growth = jnp.maximum(rule.distance / excess_rate, 1)
+    agreement = jnp.maximum(rule.recent_cosine, 0)
     return Plan(
         time=rule.time,
         learning_rate=hyperparameters.learning_rate,
         momentum=hyperparameters.momentum,
         step_size=step_size,
-        coherence=rule.coherence,
+        oscillation=jnp.maximum(rule.coherence - agreement**2, 0),
         fading=(1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2,
         aged=aged,
         magnitudes=magnitude.each,
@@ -135,13 +138,10 @@ def revise(rule: StepRule, evidence: Evidence, plan: Plan) -> StepRule:
     total, rate = jax.tree.map(jnp.sum, evidence), plan.learning_rate
     # Gradients that agree are correlated noise, unless the weights travel straight.
     trust = jnp.maximum((1 - rule.coherence) ** 2, _straightness(total))
-    say, weight = evidence.say, plan.aged.evidence_weight * trust
-    voted = weight * ratio(
-        jnp.sum(say * evidence.progress), jnp.sum(say * evidence.slope)
+    progress, slope = (
+        jnp.sum(evidence.say * x) for x in (evidence.progress, evidence.slope)
     )
-    # Above 1 it lifts the ceilings, so a few arrays that overshoot must not decide it.
-    plain = weight * ratio(total.progress, total.slope)
-    estimate = jnp.minimum(voted, jnp.maximum(plain, 1))
+    estimate = plan.aged.evidence_weight * trust * ratio(progress, slope)
     cosine = ratio(total.agreement, total.energy)
     rule = rule._replace(step_size=plan.step_size, last_rate=rate)
     revised = rule._replace(

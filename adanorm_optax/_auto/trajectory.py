@@ -79,7 +79,7 @@ def follow(
     evidence = Evidence(
         progress=progress,
         slope=plan.magnitudes * total(jnp.abs(gradient_sum)),
-        say=divide(_say(votes, mean(scale)), plan.magnitudes),
+        say=_say(votes, mean(scale), plan.magnitudes),
         # Weighted by the scale, so that rows with a large gradient outvote idle ones.
         agreement=total(scale * real_product(scaled, last_scaled)),
         energy=has_gradient * total(scale * energy),
@@ -127,15 +127,16 @@ def root_mean_square(mean_absolute: jax.Array) -> jax.Array:
     return math.sqrt(math.pi / 2) * mean_absolute
 
 
-def _say(votes: jax.Array, scale: jax.Array) -> jax.Array:
-    """The factor on an array's sums, which takes out its size and its gradients' scale.
+def _say(votes: jax.Array, scale: jax.Array, magnitude: jax.Array) -> jax.Array:
+    """The factor on an array's sums, which takes out its size and both its scales.
 
     The arrays with the largest gradients are the noisiest. If they outvoted the others,
     the estimate would stay near 0. A mean over few weights is noisy too, so an array
     counts by the root of how many different weights it has in the table.
     """
     count = votes.sum(1)
-    return ratio(jnp.sqrt(jnp.minimum(count, votes.shape[1])) / count, scale)
+    share = jnp.sqrt(jnp.minimum(count, votes.shape[1])) / count
+    return divide(ratio(share, scale), magnitude)
 
 
 def _next_persistence(

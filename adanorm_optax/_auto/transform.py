@@ -41,6 +41,7 @@ class _Orders(NamedTuple):
     step: jax.Array
     decay_step: jax.Array
     persistence: jax.Array
+    mean_square: jax.Array
     places: slots.Places
 
 
@@ -62,8 +63,8 @@ def update(
     params: optax.Params | None = None,
 ) -> tuple[optax.Updates, AutoState]:
     """Not a chain: the estimate must see the rate that the weights moved by."""
-    gradients = with_values(names.by_name(updates))
     layouts = validation.checked_layouts(options, updates, state, params)
+    gradients = with_values(names.by_name(updates))
     if not gradients:
         return updates, state._replace(count=optax.safe_increment(state.count))
     dtype, weights = state.rule.step_size.dtype, names.by_name(params)
@@ -98,6 +99,7 @@ def _step(
         step=plan.steps,
         decay_step=plan.decay_steps,
         persistence=table.persistence,
+        mean_square=table.mean_square,
         places=slots.places(table, layouts),
     )
     # Steps 1 to 4.
@@ -145,7 +147,9 @@ def _step_array(
     plan = optax.tree.cast(plan, dtype)
 
     # 1. Normalise the gradient by its rows, and then by its columns.
-    scaled, state = scaling.normalise(given.gradient, state, layout, plan.aged)
+    scaled, state = scaling.normalise(
+        given.gradient, state, orders.mean_square.astype(dtype), layout, plan.aged
+    )
 
     # 2. Shrink its strongest directions, if it has a sketch.
     direction, draft = whitening.whiten(
@@ -157,7 +161,7 @@ def _step_array(
         direction,
         state.small_average if average is None else average,
         plan.momentum,
-        plan.coherence,
+        plan.oscillation,
         small=momentum.is_small(layout, whiten=state.sketch is not None),
     )
     if state.small_average is not None:

@@ -65,14 +65,15 @@ def characters_in_order(name, order, nudge):
     )
 
 
-def test_endless_change_keeps_no_run_young(nudge):
+@each_variant
+def test_endless_change_keeps_no_run_young(name, nudge):
     def now_and_then_repeated(labels):
         step = np.arange(60_000)
         rows = np.random.default_rng(0).integers(len(labels), size=(len(step), 16))
         return rows[np.where(step // 500 % 2, step // 8, step)]
 
     # Tuned AdamW ends at 1.7, and a run that stays young at 2.9.
-    assert characters_in_order("auto", now_and_then_repeated, nudge)[0] < 2
+    assert characters_in_order(name, now_and_then_repeated, nudge)[0] < 2
 
 
 @each_variant
