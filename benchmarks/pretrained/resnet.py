@@ -72,10 +72,13 @@ def features(weights: Any, images: jax.Array) -> jax.Array:
     return x.mean((1, 2))
 
 
-def check() -> None:
+def portrait() -> np.ndarray:
     with matplotlib.cbook.get_sample_data("grace_hopper.jpg") as file:
-        portrait = matplotlib.image.imread(file) / 255
+        return matplotlib.image.imread(file) / 255
+
+
+def check() -> None:
     weights = pretrained(whole=True)
-    images = jax.image.resize(portrait[None], (1, 262, 224, 3), "cubic")
+    images = jax.image.resize(portrait()[None], (1, 262, 224, 3), "cubic")
     logits = jax.jit(features)(weights, images) @ weights["fc"]["weight"].T
     hub.check(MODEL, (logits + weights["fc"]["bias"]).argmax(), KNOWN_CLASS, 0)

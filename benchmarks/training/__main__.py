@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import report
 from benchmarks.training import plan, summary
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import PLOTTED, Run
+from benchmarks.training.trainer import Run
 
 NARROW_TASKS = ["long", "distilgpt2"]
 
@@ -42,8 +42,6 @@ def main() -> None:
             print(summary.ratio_table(title, rows), end="\n\n")
     print(summary.step_size_table(results["fine-tuning"]), end="\n\n")
     print(report.table(["bfloat16 / float32", "nearest", "stochastic"], narrow))
-    if PLOTTED in tasks:
-        summary.plot(runs).savefig(args.output / "quality.png", dpi=110)
     report.save_json(args.output / "results.json", results)
 
 

@@ -30,7 +30,7 @@ def names(*groups: tuple) -> list[str]:
 OURS = ["auto", "whiten"]
 RAISED = "auto, initial_step"
 RAISED_PRODIGY = "Prodigy from the same initial step"
-UNTUNED = [*OURS, RAISED_PRODIGY]
+UNTUNED = [*OURS, RAISED, RAISED_PRODIGY]
 TABLES = {
     "from scratch": Table(
         "schedule", names(tasks.SMALL, tasks.FURTHER, tasks.WIDE), [*UNTUNED, "Muon"]
@@ -38,7 +38,7 @@ TABLES = {
     "noisy gradients": Table("schedule", [*names(tasks.NOISY), "vision"], UNTUNED),
     "fine-tuning": Table("schedule", names(tasks.PRETRAINED), [*OURS, "Prodigy"]),
     "60 steps": Table(
-        "60 steps", ["transformer", "recurrent", "convnet", "mlp"], [RAISED, *UNTUNED]
+        "60 steps", ["transformer", "recurrent", "convnet", "mlp"], UNTUNED
     ),
     "no schedule": Table(
         "no schedule",

@@ -51,6 +51,7 @@ class Task(NamedTuple):
     schedule: Callable[[jax.Array, int], jax.Array] = warm_up_and_decay
     probe: Callable[[Any, Data], jax.Array] | None = None  # What the loss would hide.
     repeats: int = 1  # How many steps in a row each batch serves.
+    is_one_pass: bool = False  # Whether no example is drawn twice.
 
 
 def supervised(
@@ -307,7 +308,8 @@ def with_new_head(body: ModuleType, data: tuple[Data, Data], *budget: int) -> Ta
         return cross_entropy(logits, batch[1]).mean()
 
     training, validation = data
-    return Task(init, loss, training, tuple(x[:1000] for x in validation), *budget)
+    validation = tuple(x[:1000] for x in validation)
+    return Task(init, loss, training, validation, *budget, outputs=head.features)
 
 
 def encoder() -> Task:

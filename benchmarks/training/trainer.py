@@ -11,12 +11,12 @@ import optax
 
 from adanorm_optax import step_size
 from benchmarks import optimizers
-from benchmarks.training import long_tasks, settings
+from benchmarks.training import held_out_tasks, long_tasks, settings
 from benchmarks.training.tasks import TASKS, Task
 
 PARTS = 10  # The plotted task is validated after each tenth.
 QUICK_STEPS, SHORT_STEPS = 30, 60
-PLOTTED = "transformer256"
+PLOTTED = "language_model"
 
 
 class Run(NamedTuple):
@@ -58,7 +58,7 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=1)
 def load(name: str) -> Task:
-    return (TASKS | long_tasks.TASKS)[name]()
+    return (TASKS | long_tasks.TASKS | held_out_tasks.TASKS)[name]()
 
 
 class Trainer:
@@ -86,7 +86,8 @@ class Trainer:
             first_step_size=run.first_step_size,
         )
         carry = params, self.start(params, plan)
-        for rows in rng.integers(len(self.training[0]), size=shape):
+        examples = len(self.training[0])
+        for rows in rng.choice(examples, shape, replace=not self.task.is_one_pass):
             rows = rows[np.arange(length) // self.task.repeats]
             carry, sizes = self.advance(carry, self.training, rows, plan)
             yield Part(*carry, sizes)

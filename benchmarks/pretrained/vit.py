@@ -1,0 +1,69 @@
+"""The vision transformer ViT-Tiny, as trained on ImageNet by Steiner and others."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax.traverse_util import unflatten_dict
+
+from benchmarks.pretrained import hub, resnet
+
+MODEL = "timm/vit_tiny_patch16_224.augreg_in21k_ft_in1k"
+HEADS, WIDTH, PATCH, GRID = 3, 192, 16, 14
+
+
+def pretrained(whole: bool = False) -> dict[str, Any]:
+    """Only the whole model has its head."""
+    weights = {}
+    for path, array in hub.arrays(MODEL):
+        if path[-1] == "weight" and array.ndim > 1:
+            path[-1] = "kernel"
+            array = np.moveaxis(array, (0, 1), (-1, -2)).reshape(-1, len(array))
+        if whole or path[0] != "head":
+            weights[*path] = jnp.asarray(array)
+    return unflatten_dict(weights)
+
+
+def dense(layer: Any, x: jax.Array) -> jax.Array:
+    return x @ layer["kernel"] + layer["bias"]
+
+
+def normalise(layer: Any, x: jax.Array) -> jax.Array:
+    return jax.nn.standardize(x, epsilon=1e-6) * layer["weight"] + layer["bias"]
+
+
+def block(layer: Any, x: jax.Array) -> jax.Array:
+    mixed = dense(layer["attn"]["qkv"], normalise(layer["norm1"], x))
+    heads = jnp.split(mixed.reshape(*x.shape[:2], 3 * HEADS, -1), 3, axis=2)
+    attended = jax.nn.dot_product_attention(*heads).reshape(x.shape)
+    x += dense(layer["attn"]["proj"], attended)
+    hidden = dense(layer["mlp"]["fc1"], normalise(layer["norm2"], x))
+    return x + dense(layer["mlp"]["fc2"], jax.nn.gelu(hidden, approximate=False))
+
+
+def embed(weights: Any, images: jax.Array) -> jax.Array:
+    """The class token and the patches, with the positions resized to their grid."""
+    count, side = len(images), images.shape[1] // PATCH
+    pixels = jnp.broadcast_to(2 * images - 1, (*images.shape[:3], 3))
+    patches = pixels.reshape(count, side, PATCH, side, PATCH, 3).swapaxes(2, 3)
+    x = dense(weights["patch_embed"]["proj"], patches.reshape(count, side**2, -1))
+    first, grid = jnp.split(weights["pos_embed"], [1], axis=1)
+    grid = jax.image.resize(grid.reshape(GRID, GRID, -1), (side, side, WIDTH), "cubic")
+    token = jnp.broadcast_to(weights["cls_token"] + first, (count, 1, WIDTH))
+    return jnp.concatenate([token, x + grid.reshape(-1, WIDTH)], axis=1)
+
+
+def features(weights: Any, images: jax.Array) -> jax.Array:
+    """The images are square, with values from 0 to 1, and one channel or three."""
+    x, layers = embed(weights, images), weights["blocks"]
+    for number in range(len(layers)):
+        x = block(layers[str(number)], x)
+    return normalise(weights["norm"], x[:, 0])
+
+
+def check() -> None:
+    weights = pretrained(whole=True)
+    images = jax.image.resize(resnet.portrait()[None], (1, 224, 224, 3), "cubic")
+    logits = dense(weights["head"], jax.jit(features)(weights, images))
+    hub.check(MODEL, logits.argmax(), resnet.KNOWN_CLASS, 0)
