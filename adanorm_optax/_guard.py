@@ -1,5 +1,6 @@
 """A guard against gradients that would ruin a run."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import optax
 from jax import lax
 
 from adanorm_optax._core import checks, names, xla_hints
-from adanorm_optax._core.mapped_axes import scalar_zero, varying_axes
+from adanorm_optax._core.mapped_axes import axes_that_split, scalar_zero
 from adanorm_optax._core.placement import placed_like
 from adanorm_optax._core.precision import is_inexact, sum_dtype, widen
 
@@ -52,7 +53,7 @@ def zero_nonfinite(
     limit = checks.positive_scalar("limit", limit, may_be_infinite=True)
 
     def init(params: optax.Params) -> GuardState:
-        arrays = names.trainable(params)
+        arrays = names.trainable(_differentiated(params))
         zero = scalar_zero(list(arrays.values()), ())
         zero = _on_any_shard(zero != 0).astype(jnp.int32)
 
@@ -74,11 +75,10 @@ def zero_nonfinite(
     ) -> tuple[optax.Updates, GuardState]:
         del extra_args
         checks.check_state_type(state, GuardState)
-        checks.check_gradients(updates, params)
+        # Not against `params`: a later link may take a gradient for each example.
+        checks.check_gradients(updates, None)
         gradients = {n: x for n, x in names.by_name(updates).items() if is_inexact(x)}
-        checks.check_names(
-            state.faults, gradients, params, "state", checks.ANOTHER_MODEL
-        )
+        _check_names(state, gradients, _differentiated(params))
         with np.errstate(over="ignore"):  # A limit beyond the dtype's range is none.
             typed_limit = jnp.asarray(limit, sum_dtype(*gradients.values()))
         with jax.numpy_dtype_promotion("standard"):
@@ -86,6 +86,20 @@ def zero_nonfinite(
         return names.replaced(updates, guarded), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _differentiated(params: Any) -> Any:
+    """The part of the parameters that has gradients."""
+    return params.fast if isinstance(params, optax.LookaheadParams) else params
+
+
+def _check_names(state: GuardState, gradients: Collection[str], params: Any) -> None:
+    """An integer leaf has no counts, though its gradient may be zeros of a float."""
+    trained = names.entries(state.faults) if params is None else names.trainable(params)
+    counted = [name for name in gradients if name in trained]
+    checks.check_names(
+        state.faults, counted or gradients, params, "state", checks.ANOTHER_MODEL
+    )
 
 
 @jax.jit
@@ -96,7 +110,8 @@ def _step(
     guarded, faults, flags = {}, dict(names.entries(state.faults)), []
     for name, gradient in gradients.items():
         guarded[name], is_bad = _zero_bad_values(gradient, limit)
-        faults[name] = _counted(faults[name], is_bad, number)
+        if name in faults:
+            faults[name] = _counted(faults[name], is_bad, number)
         flags.append(is_bad)
     new_state = GuardState(
         updates=number,
@@ -124,6 +139,6 @@ def _zero_bad_values(x: jax.Array, limit: jax.Array) -> tuple[jax.Array, jax.Arr
 
 
 def _on_any_shard(flag: jax.Array) -> jax.Array:
-    """Under `shard_map`, so that the state is the same on all devices."""
-    axes = tuple(sorted(varying_axes(flag), key=str))
+    """Under `shard_map` and `pmap`, so that the state is the same on all devices."""
+    axes = axes_that_split(flag, jax.sharding.get_abstract_mesh().manual_axes)
     return lax.psum(flag.astype(jnp.int32), axes) > 0

@@ -138,6 +138,44 @@ def test_inside_multi_steps_alone_the_weights_stay_finite_and_the_fault_shows():
     assert metrics(state, params=PARAMS)["bad_updates/kernel"] > 0
 
 
+@pytest.mark.parametrize("has_params", [False, True])
+def test_an_integer_leaf_may_get_float_zeros(has_params):
+    params = {"steps": jnp.arange(2), "w": jnp.ones(2)}
+    gradients = {"steps": jnp.zeros(2), "w": jnp.array([1, np.nan])}
+    given = params if has_params else None
+    updates, state = GUARD.update(gradients, GUARD.init(params), given)
+    chex.assert_trees_all_equal(updates, zeroed(gradients))
+    assert metrics(state, params=params)["bad_updates/w"] == 1
+
+
+@pytest.mark.parametrize("link", ["lookahead", "dpsgd"])
+def test_it_serves_where_zero_nans_does(link):
+    params, gradients = PARAMS, with_nan(random_tree(1))
+    if link == "lookahead":
+        params = optax.LookaheadParams.init_synced(PARAMS)
+        after = optax.lookahead(optax.sgd(1.0), 1, 0.5)
+    else:
+        gradients = jax.tree.map(lambda *x: jnp.stack(x), gradients, PARAMS)
+        after = optax.contrib.dpsgd(1.0, 1.0, 0.1, 0)
+    optimizer = optax.chain(GUARD, after)
+    updates, state = optimizer.update(gradients, optimizer.init(params), params)
+    expected, _ = after.update(zeroed(gradients), after.init(params), params)
+    chex.assert_trees_all_equal(updates, expected)
+    assert metrics(state, params=params)["bad_updates/kernel"] == 1
+
+
+@pytest.mark.devices(4)
+def test_a_fault_on_the_last_shard_is_counted_without_check_vma():
+    mesh = jax.sharding.Mesh(jax.devices()[:4], ("x",))
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh, in_specs=P("x"), out_specs=P(), check_vma=False)
+    def state_after(gradient):
+        return first_step(GUARD, gradient)[1]
+
+    assert metrics(state_after(jnp.ones(8).at[-1].set(np.nan)))["bad_updates"] == 1
+
+
 def test_a_loss_scale_that_overflows_many_times_running(nudge):
     rng = np.random.default_rng(0)
     inputs, truth = jnp.float16(rng.normal(size=(64, 8))), rng.normal(size=(8, 4))
