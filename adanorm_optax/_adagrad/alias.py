@@ -42,7 +42,8 @@ def adagrad_norm(
         momentum: The decay, in [0, 1), of an average of g_t / b_t.
         weight_decay: Decoupled weight decay: each step shrinks the weights by the
             share η · `weight_decay`. Since η is large, AdamW's value is far too
-            strong; keep its product with the rate. `update` then needs `params`.
+            strong: divide it by the factor by which η exceeds AdamW's rate. `update`
+            then needs `params`.
         mask: Where to apply weight decay: a tree of booleans, or a function from
             the parameters to one.
         axis_name: The axis or axes that split the gradient under `shard_map` or

@@ -37,7 +37,7 @@ def average(momentum: jax.typing.ArrayLike | None) -> optax.GradientTransformati
     """A moving average without debiasing, kept in float32 at least."""
     if momentum is None:
         return optax.identity()
-    momentum = checks.non_negative_scalar("momentum", momentum, below=1)
+    momentum = checks.momentum(momentum)
     inner = optax.ema(momentum, debias=False)
 
     def init(params: Any) -> Any:

@@ -39,7 +39,7 @@ class Options:
         if initial_step is not None:
             initial_step = _checked_initial_step(initial_step)
         if momentum is not None:
-            momentum = checks.non_negative_scalar("momentum", momentum, below=1)
+            momentum = checks.momentum(momentum)
         if weight_decay is not None:
             weight_decay = _as_schedule("weight_decay", weight_decay)
         if not isinstance(whiten, bool):

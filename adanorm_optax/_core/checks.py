@@ -46,6 +46,18 @@ def non_negative_scalar(name: str, value: Any, below: float = math.inf) -> Any:
     return number
 
 
+def momentum(value: Any) -> Any:
+    """As `non_negative_scalar`, for a momentum that may have been rounded up to 1.
+
+    `optax.inject_hyperparams` casts it to the parameters' dtype, and at 1 no weight
+    would ever move. It counts as the middle of what rounds to 1: in bfloat16, 0.999.
+    """
+    if is_inexact(value) and (kind := jnp.finfo(jnp.result_type(value))).bits < 32:
+        wide = _real_scalar("momentum", value)
+        value = wide - (wide == 1) * np.float32(kind.epsneg) / 4
+    return non_negative_scalar("momentum", value, below=1)
+
+
 def positive_scalar(name: str, value: Any, may_be_infinite: bool = False) -> Any:
     """As `non_negative_scalar`, but 0 is refused too."""
     number = _real_scalar(name, value)

@@ -9,7 +9,7 @@ import optax
 import pytest
 from support import GRANULARITIES, first_step, random_tree
 
-from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
+from adanorm_optax import adagrad_norm, auto_adagrad_norm, scale_by_adagrad_norm
 
 PARAMS = {"layer": {"w": jnp.ones((3, 2))}}
 BAD_SCALARS = [-1.0, np.nan, np.inf, 1j, jnp.array(-1.0), np.ones(1), [1.0], "1", True]
@@ -118,3 +118,23 @@ def test_mask_function_taken_for_a_schedule():
 def test_unbound_axis_name():
     with pytest.raises(ValueError, match=r"`axis_name`.*not inside"):
         first_step(adagrad_norm(axis_name="x"), PARAMS)
+
+
+@pytest.mark.parametrize("alias", [adagrad_norm, auto_adagrad_norm])
+@pytest.mark.parametrize(
+    ("dtype", "momentum", "share"),
+    [("bfloat16", 0.999, 2**-10), ("float16", 0.9999, 2**-13)],
+)
+def test_an_injected_momentum_that_rounds_to_1_still_averages(
+    alias, dtype, momentum, share
+):
+    params = jnp.ones(4, dtype)
+    injected = optax.inject_hyperparams(alias)(1.0, momentum=momentum)
+    found, expected = (
+        jax.jit(tx.update)(params, tx.init(params), params)
+        for tx in (injected, alias(1.0, momentum=1 - share))
+    )
+    assert found[0].all()
+    assert found[0].tolist() == expected[0].tolist()
+    states = found[1].inner_state, expected[1]
+    assert optax.tree.allclose(*states, rtol=1e-5)
