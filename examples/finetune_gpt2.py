@@ -4,11 +4,10 @@ The first run downloads the model (350 MB) from Hugging Face.
 """
 
 import argparse
-import codecs
 import contextlib
 import ctypes
 import functools
-import re
+import json
 import sys
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -103,41 +102,18 @@ def default_text() -> str:
     return "\n\n".join(dict.fromkeys(paragraphs))
 
 
-def detect_encoding(data: bytes) -> str:
-    """UTF-16 if a byte-order mark or the spaces and line ends say so, or else UTF-8."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    blanks = data.count(b" ") + data.count(b"\n")
-    units = np.frombuffer(data, "<u2", len(data) // 2)
-    wide_blanks = max(np.isin(u, list(b" \n")).sum() for u in (units, units.byteswap()))
-    if wide_blanks <= max(1, blanks / 2):  # One may be a stray NUL beside a space.
-        return "utf-8"
-    little_endian = data[1::2].count(0) > data[::2].count(0)
-    return "utf-16-le" if little_endian else "utf-16-be"
-
-
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, without a byte-order mark and with plain line endings."""
-    data = path.read_bytes()
+    remedy = "Name its encoding, as in --encoding cp1252 for Western text from Windows."
     try:
-        text = data.decode(encoding or detect_encoding(data)).removeprefix("\ufeff")
+        text = path.read_text(encoding or json.detect_encoding(path.read_bytes()))
     except UnicodeDecodeError as error:
-        kind = f"not {encoding}" if encoding else "neither UTF-8 nor UTF-16"
-        raise ValueError(
-            f"{path} is {kind} (see byte {error.start}). Name its encoding, as in "
-            "--encoding cp1252 for Western text from Windows."
-        ) from error
-    text = re.sub(r"\r\n?", "\n", text)
-    if stray := re.search(r"[\x00-\x06]", text):
-        name = "NUL" if stray[0] == "\0" else "control"
-        line = text.count("\n", 0, stray.start()) + 1
-        raise ValueError(
-            f"{path} has a {name} character in line {line}. Remove it if it is a "
-            "stray. Otherwise the file is binary, or needs --encoding, as UTF-32 does."
-        )
+        raise ValueError(f"{path} is not {error.encoding}. {remedy}") from error
+    if "\0" in text:
+        raise ValueError(f"{path} has NUL characters, so it may be no text. {remedy}")
     if not text.strip():
         raise ValueError(f"{path} is empty. Pass a file with some text in it.")
-    return text
+    return text.removeprefix("\ufeff")
 
 
 def split_windows(tokens: list[int], length: int) -> tuple[np.ndarray, np.ndarray]:

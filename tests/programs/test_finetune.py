@@ -23,12 +23,11 @@ def test_reads_every_encoding_alike(mark, encoding, newline, tmp_path):
     [
         (b"", "is empty"),
         (codecs.BOM_UTF8 + b" \n", "is empty"),
-        ("Grüße".encode("latin-1"), "neither UTF-8 nor UTF-16"),
-        (TEXT.encode("utf-16")[:-1], "neither UTF-8 nor UTF-16"),
-        (TEXT.encode("utf-32"), "UTF-32"),
-        (bytes(64), "binary"),
-        (b"One line.\nA stray \0 byte.\n", "NUL character in line 2"),
-        (b"Hi\n\0", "NUL character in line 2"),
+        ("Grüße".encode("latin-1"), "not utf-8.*--encoding"),
+        (TEXT.encode("utf-16")[:-1], "not utf-16.*--encoding"),
+        ("東京 and more".encode("utf-16-le"), "--encoding"),
+        (bytes(64), "NUL.*--encoding"),
+        (b"One line.\nA stray \0 byte.\n", "NUL.*--encoding"),
     ],
 )
 def test_refuses_what_is_not_text(data, message, tmp_path):
