@@ -62,11 +62,16 @@ test-wheel:
 
 environments: $(VENV)/.dev $(OLDEST)/.test $(COMPILERS)/.test
 
+# Checked first, since an environment that is made once stays.
+venv = $(1) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
+	"$(1) is Python %d.%d, but 3.11 or later is needed. " % sys.version_info[:2] + \
+	"Name another, as in: make example PYTHON=python3.13")' && $(1) -m venv $(2)
+
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	@$(call venv,$(PYTHON),$(VENV))
 
 $(OLDEST)/bin/python:
-	$(OLDEST_PYTHON) -m venv $(OLDEST)
+	@$(call venv,$(OLDEST_PYTHON),$(OLDEST))
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
@@ -79,7 +84,7 @@ $(OLDEST)/.test: pyproject.toml | $(OLDEST)/bin/python
 
 # Where the TPU's compiler cannot be had, the GPU's tests still run.
 $(COMPILERS)/.test: pyproject.toml
-	$(PYTHON) -m venv $(COMPILERS)
+	@$(call venv,$(PYTHON),$(COMPILERS))
 	$(COMPILERS)/bin/pip install --quiet --editable . pytest pytest-xdist
 	$(COMPILERS)/bin/pip install --quiet --editable ".[accelerators]" \
 		|| $(COMPILERS)/bin/pip install --quiet --editable . "jax[cuda13-local]" \

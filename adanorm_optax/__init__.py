@@ -12,7 +12,7 @@ from adanorm_optax._metrics import metrics
 from adanorm_optax._rounding import round_stochastically
 from adanorm_optax._step_size import step_size
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ScaleByAdaGradNormState",

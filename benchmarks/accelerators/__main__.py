@@ -1,7 +1,8 @@
 """What a training step would cost on a TPU or GPU, by its own compiler's estimate.
 
 It needs no device, and runs nothing. With several chips, each array is split along its
-longest axis. Memory is that of each chip: weights, state and temporaries.
+longest axis. Memory is that of each chip: weights, state, temporaries, and the batch or
+the given gradient.
 """
 
 import argparse

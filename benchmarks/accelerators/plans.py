@@ -20,6 +20,7 @@ class Plan(NamedTuple):
 
     weight_bytes: int
     state_bytes: int
+    argument_bytes: int  # The batch, or the gradient if it is given.
     temporary_bytes: int
     cycles: int | None  # A TPU's estimate, without collectives. A loop counts once.
     kernels: int
@@ -29,7 +30,8 @@ class Plan(NamedTuple):
 
     @property
     def total_bytes(self) -> int:
-        return self.weight_bytes + self.state_bytes + self.temporary_bytes
+        held = self.weight_bytes + self.state_bytes + self.argument_bytes
+        return held + self.temporary_bytes
 
 
 def plan(
@@ -56,6 +58,7 @@ def plan(
     return Plan(
         weight_bytes=_shard_bytes(params),
         state_bytes=_shard_bytes(state),
+        argument_bytes=_shard_bytes(given),
         temporary_bytes=compiled.memory_analysis().temp_size_in_bytes,
         cycles=sum(cycles) if cycles and UNKNOWN_CYCLES not in cycles else None,
         kernels=len(_KERNEL.findall(text[text.index("\nENTRY") :])),

@@ -56,6 +56,7 @@ def test_no_temporary_has_a_weights_size(topology, dtype):
     assert list(rows) == names
     for row in rows.values():
         assert float(row["temporaries / weights"]) < 0.2
+        assert 2 <= float(row["memory / weights"]) < 2.3  # The gradient counts too.
         assert (row["collectives"] != "0") == (":" in topology)
 
 

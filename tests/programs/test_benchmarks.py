@@ -3,10 +3,12 @@ import importlib.metadata
 import itertools
 import json
 import math
+import statistics
 from pathlib import Path
 from unittest import mock
 
 import jax
+import numpy as np
 import optax
 import pytest
 from launch import python
@@ -16,9 +18,9 @@ from adanorm_optax import __version__
 from benchmarks import device, optimizers, report
 from benchmarks.ablations import ABLATIONS
 from benchmarks.pretrained import gpt2
-from benchmarks.training import long_tasks, plan, runs
+from benchmarks.training import held_out, held_out_tasks, long_tasks, plan, runs
 from benchmarks.training.tasks import PRETRAINED, TASKS, adapters
-from benchmarks.training.trainer import Outcome, Run
+from benchmarks.training.trainer import Outcome, Run, Trainer
 
 pytestmark = pytest.mark.slow
 
@@ -119,7 +121,53 @@ def test_memory():
 def test_remedies(tmp_path):
     options = "--quick", "--only=diffusion", "--runs", tmp_path / "runs.jsonl"
     rows = python("-m", "benchmarks.remedies", *options).splitlines()[-8:]
-    assert all(0 < float(row.split("|")[2]) < 10 for row in rows)
+    known, finals = runs.Runs(tmp_path / "runs.jsonl", quick=True).known, {}
+    for run, outcome in known.items():
+        finals.setdefault((run.optimizer, run.rate), []).append(outcome.losses[-1])
+    means = {key: statistics.fmean(x) for key, x in finals.items() if len(x) == 3}
+    adamw = min(x for (name, _), x in means.items() if name == "AdamW, averaged")
+    for _, label, figure, _ in (row.split("|") for row in rows):
+        name, peak = label.strip().split("; peak ")
+        expected = means[f"{name}, averaged", float(peak)] / adamw
+        assert float(figure) == pytest.approx(expected, abs=6e-4)
+    assert len(set(means.values())) == len(means)  # Each remedy does something.
+
+
+def test_held_out(tmp_path):
+    options = "--quick", "--tasks=flow", "--output", tmp_path
+    output = python("-m", "benchmarks.training.held_out", *options)
+    found = results(tmp_path / "results.json")["flow"]
+    counts = {name: count for name, (_, count, _) in found.items()}
+    assert counts.pop("AdamW") >= 3 <= counts.pop("Muon")
+    assert counts == {"auto": 1, "whiten": 1, "Prodigy": 1}
+    ratio = found["auto"][2][-1] / found["AdamW"][2][-1]
+    assert f"{ratio:.3f} (one run)" in output
+
+
+def test_the_held_out_language_model_is_large_and_sees_its_text_once():
+    trainer, drawn = Trainer("language_model", "SGD"), []
+    params = jax.eval_shape(trainer.task.init, KEY)
+    trainer.advance = lambda carry, data, rows, plan: (carry, drawn.append(rows))
+    list(trainer.parts(Run("language_model", "SGD")))
+    assert optax.tree.size(params) >= 10**6
+    assert np.unique(drawn).size == np.size(drawn)
+    assert np.size(drawn) * trainer.task.training[0].shape[1] >= 10**7
+
+
+def test_the_held_out_plot_gives_each_optimizers_runs():
+    curve = held_out.Result(rate=1.0, runs=1, losses=list(range(10, 0, -1)))
+    figure = held_out.plot({"auto": curve, "Muon": curve._replace(runs=4)})
+    assert [line.get_label() for line in figure.axes[0].lines] == [
+        "auto_adagrad_norm (one run): 1.000",
+        "Muon (best of 4 runs): 1.000",
+    ]
+
+
+@pytest.mark.parametrize("load", held_out_tasks.TASKS.values())
+def test_a_held_out_task_has_a_scalar_loss(load):
+    task = load()
+    params = jax.eval_shape(task.init, KEY)
+    assert jax.eval_shape(task.loss, params, task.validation).shape == ()
 
 
 def test_long_runs(tmp_path):
