@@ -82,6 +82,8 @@ def without_gaps(
     return follow(table, sample, squares, [0.0] * len(gaps), *others)
 
 
+# Where a run is slow, or seeds differ much.
+SEED_COUNTS = {"transformer": 1, "encoder": 1, "repeated_characters": 3, "deep": 30}
 AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
 LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
@@ -126,7 +128,7 @@ ABLATIONS = {
         RULE + "a_far_target[defaults]",
     ),
     "magnitudes below the standard": Ablation(
-        magnitudes, "LEAST_MAGNITUDE", 1.0, "stacked: auto"
+        magnitudes, "LEAST_MAGNITUDE", 1.0, "deep: auto"
     ),
     "ceiling": Ablation(
         step_rule,
@@ -189,7 +191,7 @@ ABLATIONS = {
         age,
         "_surprise",
         lambda function, rule: function(rule._replace(usual_cosine=0)),
-        LONG + "repeated_batches_keep_no_run_young[defaults]",
+        "repeated_characters: auto",
     ),
     "damping": Ablation(damping, "LEAST_DAMPING", 1.0, "mlp: auto: bare"),
     "short holds": Ablation(
@@ -243,7 +245,7 @@ def loss(trial: str) -> float:
 
     task, name, *bare = trial.split(": ")
     trainer = Trainer(task, name)
-    seeds = [0] if task in ("transformer", "encoder") else range(6)
+    seeds = range(SEED_COUNTS.get(task, 6))
     each = (Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
     return statistics.fmean(trainer.outcome(run).losses[-1] for run in each)
 
