@@ -88,7 +88,7 @@ AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
 LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
 DAMPING, RECOVERY = "test_damping.py::test_", "test_recovery.py::test_"
-# The names are those of docs/auto.md and docs/whitening.md.
+# The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": Ablation(scaling, "normalise", rows_only, "co2: auto"),
     "limit on a column": Ablation(

@@ -31,6 +31,7 @@ Terms:
     distance: The estimate of how far the weights have to go, in magnitudes.
     reach: How far this optimizer may have moved a followed weight.
     coherence: The mean cos² of successive scaled gradients. It is 0 for noise.
+    oscillation: The part of the coherence that is not their steady agreement.
     persistence: One array's mean cosine of successive scaled gradients.
     straightness: 1 if all weights keep going away from their origin, and soon 0 if not.
     damping: A factor on the step, which decays while the learning rate is constant.

@@ -39,12 +39,10 @@ def auto_adagrad_norm(
         learning_rate: A multiplier of the estimated step size. A schedule that
             warms up to 1 and decays is best. If it stays constant, the optimizer
             decays the step size itself.
-        initial_step: How far the early updates move a weight, relative to the root
-            mean square of its array. The very first has not measured that yet, and
-            takes it to be 1 / (4 √n), where n is the longest axis's length. The
-            estimate only rises from there. The default is about 0.0005. In a very
-            short run from scratch, 0.03 saves the steps that the estimate takes to
-            rise. It is 0.22 at most, and may be raised on resuming.
+        initial_step: The step from which the estimate rises, as a share of the root
+            mean square of each array. The default is 0.00048, and the most is 0.22.
+            In a very short run from scratch, 0.03 saves the steps that the estimate
+            takes to rise. It may be raised on resuming.
         momentum: The decay, in [0, 1), of an average of the scaled gradient. It
             costs a copy of the parameters; 0.9 helps on badly conditioned problems.
             Vectors, such as biases, always get at least 0.8, even with `None`. With

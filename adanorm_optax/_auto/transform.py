@@ -17,7 +17,7 @@ from adanorm_optax._auto import (
     whitening,
 )
 from adanorm_optax._auto.explicit_mesh import with_automatic_axes
-from adanorm_optax._auto.layout import Layout, with_values
+from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.state import ArrayState, AutoState
 from adanorm_optax._auto.step_rule import Hyperparameters, Plan
@@ -64,19 +64,19 @@ def update(
 ) -> tuple[optax.Updates, AutoState]:
     """Not a chain: the estimate must see the rate that the weights moved by."""
     layouts = validation.checked_layouts(options, updates, state, params)
-    gradients = with_values(names.by_name(updates))
-    if not gradients:
+    if not layouts:
         return updates, state._replace(count=optax.safe_increment(state.count))
+    gradients = {n: x for n, x in names.by_name(updates).items() if n in layouts}
     dtype, weights = state.rule.step_size.dtype, names.by_name(params)
     decays = options.weight_decays(state.count, updates, params, dtype)
     given = {
         name: _Given(
-            gradient=gradient,
+            gradient=gradients[name],
             weights=weights[name],
             weight_decay=decays.get(name),
-            layout=layouts[name],
+            layout=layout,
         )
-        for name, gradient in sorted(gradients.items())  # As the table has them.
+        for name, layout in sorted(layouts.items())  # As the table has them.
     }
     step = with_automatic_axes(_step, gradients, state)
     moves, state = step(given, state, options.hyperparameters(state.count, dtype))

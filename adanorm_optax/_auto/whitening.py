@@ -1,6 +1,6 @@
 """Step 2: shrinking the few strongest directions on each side of a matrix.
 
-The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). docs/whitening.md has
+The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). docs/auto.md has
 the formulas. x is the normalised gradient, and U and V are the left and right basis.
 """
 
