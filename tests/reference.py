@@ -240,7 +240,7 @@ def auto_adagrad_norm(
         a.measured_magnitude = min(now, max(first, m**-0.5, grown))
 
     _, _, agreement, energy, onward, moved = sums
-    trust = max((1 - c) ** 2, (max(onward, 0) / max(moved, 1)) ** 8)
+    trust = max((1 - c) ** 2, (max(onward, 0) / (moved or 1)) ** 8)
     estimate, cosine = trust * voted[0] / voted[1] / age, agreement / energy
     s.distance = max(min(s.distance, 1), estimate)
     s.coherence = 0.98 * c + 0.02 * cosine**2

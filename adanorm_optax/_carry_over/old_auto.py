@@ -80,8 +80,8 @@ def carry(node: Node, fresh: AutoState, model: Model) -> AutoState:
         least_time=0 * count,
         distance=distance,
         coherence=coherence,
-        # The most that they can have been, so that the run does not seem to change.
-        recent_cosine=coherence**0.5,
+        # So the momentum works as it did, and no agreement comes as a surprise.
+        recent_cosine=0 * coherence,
         usual_cosine=coherence**0.5,
         log_damping=jnp.log(damping),
     )

@@ -145,10 +145,10 @@ def test_held_out(tmp_path):
 
 
 def test_the_held_out_language_model_is_large_and_sees_its_text_once():
-    trainer, drawn = Trainer("language_model", "SGD"), []
+    trainer, drawn = Trainer("language_model", "AdamW"), []
     params = jax.eval_shape(trainer.task.init, KEY)
     trainer.advance = lambda carry, data, rows, plan: (carry, drawn.append(rows))
-    list(trainer.parts(Run("language_model", "SGD")))
+    list(trainer.parts(Run("language_model", "AdamW")))
     assert optax.tree.size(params) >= 10**6
     assert np.unique(drawn).size == np.size(drawn)
     assert np.size(drawn) * trainer.task.training[0].shape[1] >= 10**7
