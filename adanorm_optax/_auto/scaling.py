@@ -26,7 +26,7 @@ class Scaled(NamedTuple):
     row_factor: jax.Array
     column_factor: jax.Array
     energy: jax.Array  # Each column's sum of squares, once it is scaled.
-    mean_square: jax.Array  # Of the whole gradient, before it is scaled.
+    row_total: jax.Array  # The sum of the rows' mean squares, before it is scaled.
 
     def values(self, read: Reader = jnp.asarray) -> jax.Array:
         # Columns first: XLA would store a product that it also met in `normalise`.
@@ -66,7 +66,7 @@ def normalise(
         row_factor=row_factor,
         column_factor=rsqrt(divisors),
         energy=layout.row_count * divide(squares, divisors),
-        mean_square=now / layout.row_count,
+        row_total=now,
     )
 
     # Remember both, but little of a spike.

@@ -37,7 +37,7 @@ class Table(NamedTuple):
     persistence: jax.Array
     progress: jax.Array  # The fading sum of ⟨g, w₀ - w⟩, times the learning rate.
     reach: jax.Array  # How far this optimizer may have moved a followed weight.
-    mean_square: jax.Array  # Of the recent gradients. Only `metrics` reads it.
+    mean_square: jax.Array  # Of the recent gradients.
 
 
 class StepRule(NamedTuple):

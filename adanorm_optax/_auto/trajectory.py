@@ -33,16 +33,18 @@ class Sample(NamedTuple):
 def follow(
     table: Table,
     sample: Sample,
-    mean_squares: jax.Array,
+    row_totals: jax.Array,
     precisions: Sequence[float],
     layouts: Sequence[Layout],
     plan: Plan,
 ) -> tuple[Table, Evidence]:
-    """For each array, `mean_squares` has that of its whole gradient, and `precisions`
-    the relative gap between neighbouring values of its dtype.
+    """For each array, `row_totals` has the sum of its gradient's mean squares by row,
+    and `precisions` the relative gap between neighbouring values of its dtype.
     """
+    # Divided array by array, they would take one more kernel each.
+    mean_squares = row_totals / for_each([x.row_count for x in layouts], row_totals)
     # A gradient whose squares all underflow counts as none.
-    has_gradient = mean_squares != 0
+    has_gradient = row_totals != 0
     scaled, last_scaled = has_gradient[:, None] * sample.scaled, table.last_scaled
     votes = slots.votes(scaled.shape[1], layouts, plan.steps.dtype)
     is_new = (table.gradient_sum == 0) & (last_scaled == 0)

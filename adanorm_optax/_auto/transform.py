@@ -50,7 +50,7 @@ class _Result(NamedTuple):
 
     move: jax.Array
     sample: Sample
-    mean_square: jax.Array
+    row_total: jax.Array
     state: ArrayState
     average: jax.Array | None
     draft: whitening.Draft | None
@@ -115,10 +115,10 @@ def _step(
     sample = jax.tree.map(
         lambda *x: jnp.stack(x), *(x.sample for x in results.values())
     )
-    mean_squares = jnp.stack([x.mean_square for x in results.values()])
+    row_totals = jnp.stack([x.row_total for x in results.values()])
     precisions = [float(jnp.finfo(x.weights.dtype).eps) for x in given.values()]
     table, evidence = trajectory.follow(
-        table, sample, mean_squares, precisions, layouts, plan
+        table, sample, row_totals, precisions, layouts, plan
     )
     # 6. Revise the relative step.
     rule = step_rule.revise(state.rule, evidence, plan)
@@ -182,11 +182,11 @@ def _step_array(
     if given.weight_decay is not None:
         shrinkage = (orders.decay_step * given.weight_decay).astype(dtype)
         # With no gradient to balance it, the decay would erase the array.
-        move -= jnp.where(scaled.mean_square == 0, 0, shrinkage) * widen(given.weights)
+        move -= jnp.where(scaled.row_total == 0, 0, shrinkage) * widen(given.weights)
     return _Result(
         move=move,
         sample=sample,
-        mean_square=scaled.mean_square,
+        row_total=scaled.row_total,
         state=state,
         average=average,
         draft=draft,
