@@ -75,8 +75,8 @@ def zero_nonfinite(
     ) -> tuple[optax.Updates, GuardState]:
         del extra_args
         checks.check_state_type(state, GuardState)
-        # Not against `params`: a later link may take a gradient for each example.
-        checks.check_gradients(updates, None)
+        # Any shape will do: a later link may take a gradient for each example.
+        checks.check_arrays(updates)
         gradients = {n: x for n, x in names.by_name(updates).items() if is_inexact(x)}
         _check_names(state, gradients, _differentiated(params))
         with np.errstate(over="ignore"):  # A limit beyond the dtype's range is none.

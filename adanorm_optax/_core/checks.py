@@ -136,14 +136,19 @@ def check_shape(name: str, leaf: Any, shape: tuple[int, ...], why: str) -> None:
 
 def check_gradients(updates: Any, params: Any) -> None:
     """Raises unless the gradients are arrays that match `params`, if given."""
+    check_arrays(updates)
+    if params is not None:
+        check_match(updates, params, "params", _GRADIENT_REMEDY)
+
+
+def check_arrays(updates: Any) -> None:
+    """Raises unless the gradients are arrays."""
     for path, leaf in jax.tree.leaves_with_path(updates):
         if not is_numeric(leaf):
             raise ValueError(
                 f"{describe(path)} is of type {type(leaf).__name__}, not an array. "
                 "Pass gradients, with None for a leaf that is not trained."
             )
-    if params is not None:
-        check_match(updates, params, "params", _GRADIENT_REMEDY)
 
 
 def check_match(updates: Any, tree: Any, name: str, remedy: str) -> None:
