@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import optimizers, report
-from benchmarks.training import held_out_tasks
+from benchmarks import report
+from benchmarks.training import held_out_tasks, plan
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import PARTS, PLOTTED, Run
+from benchmarks.training.trainer import PARTS, PLOTTED
 
 # The label and the colour of each optimizer's curve.
 LINES = {
@@ -25,8 +25,6 @@ LINES = {
     "Muon": ("Muon", "C2"),
     "Prodigy": ("Prodigy", "C4"),
 }
-FIRST_RATES = {"vision_transformer": 3e-4}  # A sweep starts here, or else at:
-USUAL_RATE = 3e-3
 
 
 class Result(NamedTuple):
@@ -37,9 +35,7 @@ class Result(NamedTuple):
 
 def measure(runs: Runs, task: str, name: str) -> Result:
     """A sweep goes on until both neighbours of its best rate are no better."""
-    run = Run(task, name)
-    if optimizers.parse(name).base.is_swept:
-        run = runs.sweep(run._replace(rate=FIRST_RATES.get(task, USUAL_RATE)), [0])
+    run = plan.best_run(runs, task, name)
     losses = runs.losses(run)
     tried = [x for x in runs.known if x._replace(rate=run.rate, quick=False) == run]
     return Result(rate=run.rate, runs=len({x.rate for x in tried}), losses=losses)

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from benchmarks import optimizers
-from benchmarks.training import settings, tasks
+from benchmarks.training import held_out_tasks, settings, tasks
 from benchmarks.training.runs import Runs
 from benchmarks.training.trainer import Run
 
@@ -48,7 +48,12 @@ TABLES = {
 }
 TASKS = list(dict.fromkeys(t for table in TABLES.values() for t in table.tasks))
 # These take up to minutes a run.
-ONE_SEED = [*names(tasks.WIDE, tasks.PRETRAINED), "width2048", "adapters"]
+ONE_SEED = [
+    *names(tasks.WIDE, tasks.PRETRAINED),
+    *held_out_tasks.TASKS,
+    "width2048",
+    "adapters",
+]
 
 
 class Cell(NamedTuple):

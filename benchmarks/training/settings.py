@@ -17,6 +17,10 @@ FIRST_RATES = {
     ("transformer128", "AdamW"): 3e-3,
     ("transformer256", "AdamW"): 3e-3,
     ("transformer256", "Muon"): 3e-3,
+    ("language_model", "AdamW"): 3e-3,
+    ("language_model", "Muon"): 3e-3,
+    ("vision_transformer", "AdamW"): 3e-4,
+    ("vision_transformer", "Muon"): 3e-4,
 }
 
 
