@@ -1,7 +1,12 @@
 """Step 2: shrinking the few strongest directions on each side of a matrix.
 
-The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). docs/auto.md has
-the formulas. x is the normalised gradient, and U and V are the left and right basis.
+The sketch follows Povey, Zhang and Khudanpur (arXiv 1410.7455). x is the normalised
+gradient, and U and V are the left and right basis. docs/auto.md says how x is shrunk.
+
+The left side then takes in x, with the share a. It factors U diag((1 - a) v + ε) + a Y
+into QR, and U ← Q and v ← diag R - ε, where v are its values and ε is a small shift.
+Y stands for x xᴴU, without another pass over x. It is y yᴴU, where y is x V̄ scaled to
+the norm of x, corrected so that its diagonal in the basis U is exact.
 """
 
 import math
