@@ -101,6 +101,10 @@ RUNS_BY_FOLDER = {
         }
         for steps in (200, 5000)
     },
+    "format-4": {
+        name: LAST_RUNS[name]._replace(steps=5000)
+        for name in ("leaf", "row", "whiten", "bfloat16", "guarded")
+    },
 }
 
 

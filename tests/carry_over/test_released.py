@@ -119,6 +119,15 @@ def test_a_restore_with_a_target_is_right_or_fails(name):
             jax.eval_shape(optimizer.update, params, unpickled, params)
 
 
+@pytest.mark.parametrize("name", RUNS_BY_FOLDER["format-4"])
+def test_todays_format_restores_with_a_target(name):
+    saved = restored(f"format-4/{name}.msgpack")
+    target = RUNS_BY_FOLDER["format-4"][name].optimizer.init(saved["params"])
+    state = serialization.from_state_dict(target, saved["state"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, target)
+    chex.assert_trees_all_equal(state, carried("format-4", name))
+
+
 def test_an_old_tuple_does_not_pass_for_the_state_of_numbered_layers():
     saved = restored("leaf.msgpack")
     target = adagrad_norm(granularity="leaf").init(dict.fromkeys("0123", jnp.ones(2)))
@@ -208,11 +217,11 @@ OUT_OF_RANGE = ["auto-no-params", "auto-at-rest"]
 
 
 @each_run(
-    ["format-3", *LAST_FOLDERS],
+    ["format-3", *LAST_FOLDERS, "format-4"],
     ["format-3/auto-extras", "format-3-after-5000/guarded"],
     but=[*PAPERS, *OUT_OF_RANGE, "auto-unused"],
 )
-def test_a_run_saved_in_format_3_carries_on(folder, name):
+def test_a_run_saved_in_format_3_or_4_carries_on(folder, name):
     saved, sizes, updates = resumed(folder, name)
     if RUNS_BY_FOLDER[folder][name].dtype == "float32":
         assert_close(updates, saved["updates"], 1e-4)
