@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from tqdm import tqdm
 
 from adanorm_optax import step_size
 from benchmarks import optimizers
@@ -95,7 +96,9 @@ class Trainer:
     def outcome(self, run: Run) -> Outcome:
         losses, sizes = [], []
         validation, probe = self.task.validation, self.task.probe
-        for number, part in enumerate(self.parts(run), 1):
+        # Only a slow run shows a bar of its own.
+        parts = tqdm(self.parts(run), "this run", PARTS, leave=False, delay=10)
+        for number, part in enumerate(parts, 1):
             sizes += [] if part.step_sizes is None else part.step_sizes.tolist()
             if number == PARTS or run.task == PLOTTED:
                 losses.append(_or_inf(self.score(part.params, part.state, validation)))
