@@ -25,7 +25,8 @@ def checked_layouts(
         raise ValueError(
             "`auto_adagrad_norm` needs `params`, to see how large the weights are and "
             "how far they have moved, but `update` got none. Call "
-            "`update(gradients, state, params)`."
+            "`update(gradients, state, params)`. If a library's loop makes the call, "
+            "wrap the optimizer to keep its own copy, as docs/migrating.md shows."
         )
     checks.check_state_type(state, AutoState)
     checks.check_not_narrowed(state._replace(average=None), "state")

@@ -34,6 +34,20 @@ def numpyro_svi(optimizer: Any) -> jax.Array:
     return svi.run(jax.random.key(0), 2000, progress_bar=False).losses[-200:].mean()
 
 
+def with_own_params(tx: optax.GradientTransformation) -> optax.GradientTransformation:
+    """The recipe of docs/migrating.md, for a loop that passes no `params`."""
+
+    def init(params: optax.Params) -> dict[str, Any]:
+        return {"params": jax.tree.map(jnp.copy, params), "inner": tx.init(params)}
+
+    def update(gradients: Any, state: Any, params: Any = None) -> Any:
+        updates, inner = tx.update(gradients, state["inner"], state["params"])
+        moved = optax.apply_updates(state["params"], updates)
+        return updates, {"params": moved, "inner": inner}
+
+    return optax.GradientTransformation(init, update)
+
+
 def dynamax_fit_sgd(optimizer: Any) -> jax.Array:
     """The perplexity of a hidden Markov model. This loop passes no `params`."""
     emissions, model = jnp.asarray(load_iris().data), GaussianHMM(3, 4)
@@ -41,7 +55,11 @@ def dynamax_fit_sgd(optimizer: Any) -> jax.Array:
         jax.random.key(0), method="kmeans", emissions=emissions
     )
     params, _ = model.fit_sgd(
-        params, properties, emissions, optimizer=optimizer, num_epochs=2000
+        params,
+        properties,
+        emissions,
+        optimizer=with_own_params(optimizer),
+        num_epochs=2000,
     )
     return jnp.exp(-model.marginal_log_prob(params, emissions) / emissions.size)
 

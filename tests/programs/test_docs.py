@@ -1,6 +1,9 @@
 import re
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
 import pytest
 from flax import serialization
 from launch import ROOT
@@ -63,3 +66,25 @@ def test_the_changelogs_step_resumes_each_released_format(file):
     _, state = jax.jit(tx.update)(params, state, params)
     released = serialization.msgpack_restore(data)["sizes"][0]
     assert step_size(state) == pytest.approx(released, rel=1e-3)
+
+
+def test_the_wrapper_for_a_loop_without_params_moves_as_if_it_passed_them():
+    blocks = code_of(ROOT / "docs/migrating.md")
+    (block,) = (x for x in blocks if "def with_own_params(" in x)
+    exec(block, namespace := dict(globals()))
+
+    def moves(tx, passes_params):
+        def step(params, state):
+            given = params if passes_params else None
+            updates, state = tx.update(params - 3, state, given)
+            return optax.apply_updates(params, updates), state
+
+        params = jnp.arange(4.0)
+        state, step = tx.init(params), jax.jit(step, donate_argnums=(0, 1))
+        for _ in range(30):
+            params, state = step(params, state)
+        return params - jnp.arange(4.0)
+
+    expected = moves(auto_adagrad_norm(), passes_params=True)
+    wrapped = moves(namespace["tx"], passes_params=False)
+    np.testing.assert_allclose(wrapped, expected, rtol=1e-4)
