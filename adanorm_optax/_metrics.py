@@ -103,12 +103,15 @@ def metrics(
 def _trained_by(path: KeyPath, state: OptimizerState, params: Any) -> dict[str, Any]:
     if isinstance(state, AutoState):
         kept = names.entries(state.arrays)
-    elif _is_global(state):  # It has no names, but NNX marks what is no parameter.
-        return names.trainable(names.without_statistics(params))
+    elif _is_global(state):
+        kept = None
     elif state.compensation is None:
         kept = names.by_name(state.b_squared)
     else:
         kept = state.b_squared
+    if kept is None or names.is_flattened(kept, params):
+        # The state has no names, but NNX marks what is no parameter.
+        return names.trainable(names.without_statistics(params))
     return {n: x for n, x in _arrays_of(params, kept, path).items() if n in kept}
 
 
@@ -188,10 +191,9 @@ def _of_adagrad(state: ScaleByAdaGradNormState, rate: jax.Array | None) -> Metri
 
 
 def _of_guard(path: KeyPath, state: GuardState, params: Any) -> Metrics:
-    found = state.anywhere._asdict()
-    if params is None:
+    found, faults = state.anywhere._asdict(), names.entries(state.faults)
+    if params is None or names.is_flattened(faults, params):
         return found
-    faults = names.entries(state.faults)
     unseen = optax.tree.zeros_like(state.anywhere)  # A mask may hide an array.
     for name, label in names.labels(_arrays_of(params, faults, path)).items():
         counts = faults.get(name, unseen)._asdict()

@@ -11,6 +11,7 @@ from urllib.parse import quote, unquote
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.tree_util import KeyPath
 
 from adanorm_optax._core.precision import is_inexact
@@ -49,22 +50,31 @@ def parts_along(path: KeyPath) -> Parts:
 
 
 def is_box(node: Any) -> bool:
-    """Whether Flax keeps one array in it. Only a program that imports Flax has any."""
+    """Whether it is a wrapper of Flax's around one value, which adds nothing to a path.
+
+    Only a program that imports Flax has any.
+    """
     nnx, linen = map(sys.modules.get, ("flax.nnx", "flax.core.meta"))
-    return (nnx is not None and isinstance(node, nnx.Variable)) or (
-        linen is not None and isinstance(node, linen.AxisMetadata)
-    )
+    if linen is not None and isinstance(node, linen.AxisMetadata):
+        return len(children(node)) == 1
+    return nnx is not None and isinstance(node, nnx.Variable)
 
 
 def unboxed(tree: Any) -> Any:
-    """The tree with the arrays in their boxes' places."""
+    """The tree with the raw values in their boxes' places.
+
+    No `get_value` or `unbox` is called. A user's may transform the value, which is
+    meant for a weight, but gradients and states come in the same boxes.
+    """
 
     def content(node: Any) -> Any:
         if not is_box(node):
             return node
-        if hasattr(node, "get_value"):  # With `hijax`, such a box is a leaf.
-            return node.get_value()
-        return node.value
+        if jax.tree_util.all_leaves([node]):  # NNX's is, with `hijax`.
+            value = node.get_raw_value()
+        else:
+            value = next(iter(children(node).values()), None)
+        return value[...] if isinstance(value, jax.Ref) else unboxed(value)
 
     return jax.tree.map(content, tree, is_leaf=is_box)
 
@@ -114,15 +124,33 @@ def replaced(tree: Any, new: dict[str, Any]) -> Any:
 def subtree_with(names: Iterable[str], params: Any) -> Any:
     """The outermost part of `params` that has arrays of these names, or None.
 
-    A wrapper such as `optax.lookahead` shows its optimizer only a part.
+    An optimizer may have been given only a part, such as one of Linen's collections.
     """
     wanted, level = set(names), [unboxed(params)]
     while level:
-        for tree in level:
-            if wanted <= by_name(tree).keys():
-                return tree
-        level = [child for tree in level for child in children(tree).values()]
+        found = [tree for tree in level if wanted <= by_name(tree).keys()]
+        if len(found) > 1:
+            raise ValueError(
+                f"Several parts of `params` have the array {label_of(min(wanted))!r}, "
+                "and the optimizer's state does not tell which it was made for. Pass "
+                "the tree that `init` got."
+            )
+        if found:
+            return found[0]
+        level = [part for tree in level for part in _parts_to_search(tree)]
     return None
+
+
+def _parts_to_search(tree: Any) -> list[Any]:
+    if isinstance(tree, optax.LookaheadParams):
+        return [tree.fast]
+    # Any array alone would pass for the one vector of `optax.flatten`.
+    return [child for child in children(tree).values() if children(child)]
+
+
+def is_flattened(names: Collection[str], params: Any) -> bool:
+    """Whether a state with these names is for one vector that holds many arrays."""
+    return set(names) == {_ROOT} and subtree_with(names, params) is None
 
 
 def children(tree: Any) -> dict[str, Any]:
