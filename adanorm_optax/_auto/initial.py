@@ -53,7 +53,7 @@ def init(options: Options, params: optax.Params) -> AutoState:
 def _init_array(options: Options, param: jax.Array, layout: Layout) -> ArrayState:
     columns = sketch = average = None
     if not layout.is_vector:
-        columns = reduced_zeros(param, layout.column_axes, layout.split)
+        columns = reduced_zeros(param, layout.column_axes)
         sketch = whitening.init(param, layout) if options.whiten else None
     if options.momentum is None and momentum.is_small(layout, options.whiten):
         average = wide_zeros(param)

@@ -40,9 +40,9 @@ class Side(NamedTuple):
         """The axes that a thin array of this side has in full."""
         return self.stack + self.axes
 
-    def zeros(self, x: jax.Array, rank: int, summed: Axes = ()) -> jax.Array:
+    def zeros(self, x: jax.Array, rank: int) -> jax.Array:
         """A thin array that is sharded as `x` is."""
-        zeros = reduced_zeros(x, self.others, summed)[..., None]
+        zeros = reduced_zeros(x, self.others)[..., None]
         return zeros + jnp.zeros((*[1] * x.ndim, rank), working_dtype(x))
 
     def combs(self, like: jax.Array) -> jax.Array:

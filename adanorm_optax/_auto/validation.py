@@ -1,7 +1,5 @@
 """Checks that a state was made for these options, gradients and shards."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -45,19 +43,13 @@ def checked_layouts(
 
 
 def check_rows_are_known(name: str, layout: Layout) -> None:
-    """Inside `shard_map`, `init` takes a shard's longest axis for the one to be split.
-
-    Raises if splitting an earlier axis would give the same shard, as is more usual.
-    """
-    shards = math.prod(map(jax.lax.axis_size, tracked_axes(layout.split)))
-    longest = max(layout.shape, default=1)
-    earlier = layout.shape[: layout.shape.index(longest)] if layout.shape else ()
-    if any(length * shards >= longest for length in earlier):
+    """A shard does not show which axis of its array is the longest, or is split."""
+    if layout.split and len(layout.shape) > 1:
         raise ValueError(
             f"`init` cannot tell which axis of {checks.listed([name])} is split by "
-            f"`axis_name`: each of {shards} shards has the shape {layout.shape}. Call "
-            "`init` outside `shard_map`, shard the state's arrays that have the "
-            "parameter's longest axis in the same way, and replicate the others."
+            f"`axis_name`, since it sees only a shard of shape {layout.shape}. Call "
+            "`init` outside `shard_map` or `pmap`, shard the state's arrays that have "
+            "the parameter's longest axis in the same way, and replicate the others."
         )
 
 

@@ -60,10 +60,10 @@ def init(param: jax.Array, layout: Layout) -> Sketch:
     left, right = _sides(layout, _is_stack(layout))
     rank = min(RANK, left.size // 2, right.size // 2)
     stack = [layout.shape[axis] for axis in left.stack]
-    zero = scalar_zero([param], layout.split)
+    zero = scalar_zero([param], ())
     return Sketch(
         left=left.zeros(param, rank),
-        right=right.zeros(param, rank, layout.split),
+        right=right.zeros(param, rank),
         values=zero + jnp.zeros((2, *stack, rank), zero.dtype),
         trace=zero + jnp.zeros(stack, zero.dtype),
     )
@@ -141,8 +141,7 @@ def _is_stack(layout: Layout) -> bool:
     """Layers or experts along a first axis, but no convolution or attention output."""
     if layout.row_axes[0] != 0 or len(layout.row_axes) < 2:
         return False
-    unsplit = dict.fromkeys(layout.column_axes, layout.row_count)
-    shape = [unsplit.get(a, n) if n > 1 else 1 for a, n in enumerate(layout.shape)]
+    shape = layout.shape
     if len(shape) == 3:
         heads, head_width, width = shape
         return heads * head_width != width

@@ -1,13 +1,12 @@
 """An array's rows: the indices of its longest axis."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from adanorm_optax._core.precision import sum_dtype
 
@@ -22,12 +21,10 @@ def axes_within_row(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(a for a in axes if a != longest)
 
 
-def reduced_zeros(
-    leaf: Any, axes: tuple[int, ...], mapped_axes: tuple[Hashable, ...] = ()
-) -> jax.Array:
+def reduced_zeros(leaf: Any, axes: tuple[int, ...]) -> jax.Array:
     """Zeros for sums over `axes`, sharded along the other axes as the leaf is."""
     if isinstance(leaf, jax.core.Tracer):
-        return lax.psum(_summed_zeros(leaf, axes), mapped_axes)
+        return _summed_zeros(leaf, axes)
     sharding = getattr(leaf, "sharding", None)
     if isinstance(sharding, jax.NamedSharding):
         kept = (None if a in axes else s for a, s in enumerate(sharding.spec))

@@ -6,7 +6,14 @@ import optax
 import pytest
 from jax import P
 from meshes import mapped
-from support import assert_close, assert_moved_alike, first_step, make_step, random_tree
+from support import (
+    assert_close,
+    assert_moved_alike,
+    first_step,
+    make_step,
+    random_tree,
+    stack,
+)
 
 from adanorm_optax import auto_adagrad_norm
 from benchmarks.collectives import collectives
@@ -47,15 +54,13 @@ def state_specs(state, split_lengths):
     )
 
 
-@each_option
 @pytest.mark.slow
-def test_equals_one_device_with_init_inside(options):
+def test_equals_one_device_with_init_inside_where_only_vectors_are_split():
     start, target = problem()
-    optimizer = auto_adagrad_norm(axis_name=AXES, **options)
-    sharded = mapped(lambda *trees: train(optimizer, *trees), (SPECS, SPECS), SPECS)
-    expected = train(auto_adagrad_norm(**options), start, target)
+    optimizer, specs = auto_adagrad_norm(axis_name=AXES), SPECS | {"kernel": P()}
+    sharded = mapped(lambda *trees: train(optimizer, *trees), (specs, specs), specs)
+    expected = train(auto_adagrad_norm(), start, target)
     assert_moved_alike(start, sharded(start, target), expected, 1e-3)
-    assert {name for name, _ in collectives(sharded, start, target)} == {"all-reduce"}
 
 
 @each_option
@@ -69,12 +74,17 @@ def test_equals_one_device_with_init_outside(options):
     sharded = mapped(lambda *trees: train(optimizer, *trees), specs, SPECS)
     expected = train(auto_adagrad_norm(**options), start, target)
     assert_moved_alike(start, sharded(start, target, state), expected, 1e-3)
+    traffic = collectives(sharded, start, target, state)
+    assert {name for name, _ in traffic} == {"all-reduce"}
 
 
 def test_pmap_equals_one_device():
     start, target = (tree["kernel"] for tree in problem())
     optimizer = auto_adagrad_norm(axis_name="x")
-    shards = (x.reshape(4, 16, 8) for x in (start, target))
+    shards = jax.tree.map(
+        lambda x: x.reshape(4, 16, -1) if x.shape[:1] == (64,) else jnp.stack([x] * 4),
+        (start, target, optimizer.init(start)),
+    )
     actual = jax.device_get(jax.pmap(lambda *x: train(optimizer, *x), "x")(*shards))
     expected = train(auto_adagrad_norm(), start, target)
     assert_moved_alike(start, actual.reshape(64, 8), expected, 1e-3)
@@ -101,7 +111,7 @@ def test_an_unbound_axis_is_refused():
 def test_copies_under_pmap_stay_equal():
     start, target = (tree["kernel"] for tree in problem())
     optimizer = auto_adagrad_norm(whiten=True, axis_name="x")
-    copies = (jnp.stack([x] * 4) for x in (start, target))
+    copies = stack([(start, target, optimizer.init(start))] * 4)
     found = jax.device_get(jax.pmap(lambda *x: train(optimizer, *x), "x")(*copies))
     assert (found != start).all()
     assert (found == found[0]).all()
@@ -127,14 +137,22 @@ def test_one_row_a_shard(options):
     assert_moved_alike(start, sharded(start, target, state), expected, 1e-3)
 
 
-def test_init_inside_does_not_guess_against_a_split_of_the_first_axis():
-    """Shards of 4 by 8 could be those of 16 by 8, or of 4 by 32."""
+@pytest.mark.parametrize("shard", [(4, 8), (16, 8), (16, 2), (16, 1)])
+@pytest.mark.parametrize("how", ["shard_map", "unchecked", "pmap"])
+def test_init_inside_does_not_guess_which_axis_is_split(how, shard):
+    """Shards of 16 by 8 could be those of 64 by 8, or of 16 by 32."""
+    if how == "pmap":
+        init, shape = jax.pmap(auto_adagrad_norm(axis_name="x").init, "x"), (4, *shard)
+    else:
+        init, shape = auto_adagrad_norm(axis_name=AXES).init, (shard[0], 4 * shard[1])
+        init = mapped(init, P(None, AXES), P(), check_vma=how == "shard_map")
+    with pytest.raises(ValueError, match=r"which axis of 'kernel'.*`init` outside"):
+        init({"kernel": jnp.ones(shape)})
+
+
+def test_shards_that_are_wider_than_long():
     start, target = (random_tree(n, shapes={"kernel": (16, 8)}) for n in (0, 1))
     optimizer = auto_adagrad_norm(axis_name=AXES)
-    sharded = mapped(lambda *trees: train(optimizer, *trees), P(AXES), P(AXES))
-    with pytest.raises(ValueError, match=r"which axis of 'kernel'.*`init` outside"):
-        sharded(start, target)
-
     state = optimizer.init(start)
     specs = P(AXES), P(AXES), state_specs(state, (16,))
     sharded = mapped(lambda *trees: train(optimizer, *trees), specs, P(AXES))
