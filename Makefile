@@ -31,7 +31,7 @@ test-nudged: $(VENV)/.dev
 
 # A change of 1% to a named tuning constant of the optimizers must fail a test.
 test-constants: $(VENV)/.dev
-	$(BIN)/python -m tests.mutate $(ARGS)
+	PYTHONPATH=. $(BIN)/python tests/mutate.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -24,8 +24,7 @@ from adanorm_optax import (
     round_stochastically,
     zero_nonfinite,
 )
-from benchmarks import optimizers, report, step_cost
-from tests import reference
+from benchmarks import optimizers, reference, report, step_cost
 
 SHAPES, STEPS = [(7,), (3, 24, 20), (320, 256)], 40
 BOUNDS = {"float32": 1e-4, "bfloat16": 1e-2}

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
         ("adanorm_optax/_adagrad", r"adanorm_optax(?!\._core|\._adagrad)"),
         ("adanorm_optax/_auto", r"adanorm_optax(?!\._core|\._auto|\._positions)"),
         ("examples", r"adanorm_optax\._|benchmarks|examples"),
-        ("benchmarks", r"adanorm_optax\._|examples(?! import finetune_gpt2\b)"),
+        ("benchmarks", r"adanorm_optax\._|tests|examples(?! import finetune_gpt2\b)"),
     ],
 )
 def test_imports_nothing_that_it_should_not(directory, forbidden):

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import reference
 from support import (
     GRANULARITIES,
     assert_close,
@@ -17,6 +16,7 @@ from support import (
 )
 
 from adanorm_optax import adagrad_norm, scale_by_adagrad_norm, step_size
+from benchmarks import reference
 
 TOLERANCE = {
     "float16": 1e-3,

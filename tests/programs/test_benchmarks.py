@@ -218,8 +218,11 @@ def test_adapters_start_as_the_pretrained_model_and_then_change_it():
     assert [pair["up"]["kernel"].any() for pair in gradients.values()] == [True] * 4
 
 
-def test_device():
-    output = python("-m", "benchmarks.device", "--tree=mlp", "--only=Adam")
+def test_device_beside_an_installed_package_named_tests(tmp_path):
+    (tmp_path / "tests").mkdir()
+    (tmp_path / "tests" / "__init__.py").touch()
+    command = "-m", "benchmarks.device", "--tree=mlp", "--only=Adam"
+    output = python(*command, PYTHONPATH=str(tmp_path))
     assert output.count("| ok") == 10
     assert float(output.splitlines()[-1].split("|")[2]) > 0
 

@@ -2,17 +2,23 @@
 
 import copy
 import functools
+from collections.abc import Iterable, Iterator
 from types import SimpleNamespace
+from typing import Any
 
 import ml_dtypes
 import numpy as np
 
+Array = np.ndarray
+Shape = tuple[int, ...]
+State = dict[str, Any]
 
-def double(x):
+
+def double(x: Any) -> Array:
     return np.asarray(x).astype(complex if np.iscomplexobj(x) else float)
 
 
-def group_sums(gradients, granularity):
+def group_sums(gradients: list[Array], granularity: str) -> list[Array]:
     """For each value, the sum of squares of the group that it belongs to."""
     squares = [np.abs(g) ** 2 for g in gradients]
     if granularity == "global":
@@ -27,14 +33,14 @@ def group_sums(gradients, granularity):
 
 
 def adagrad_norm(
-    params,
-    gradient_sequence,
-    learning_rate=1.0,
-    b0=1e-8,
-    granularity="global",
-    momentum=0.0,
-    weight_decay=0.0,
-):
+    params: list[Array],
+    gradient_sequence: Iterable[list[Array]],
+    learning_rate: float = 1.0,
+    b0: float = 1e-8,
+    granularity: str = "global",
+    momentum: float = 0.0,
+    weight_decay: float = 0.0,
+) -> Iterator[list[Array]]:
     """Yields each step's updates. Parameters and gradients are lists of arrays."""
     params = [double(p) for p in params]
     b_squared = [b0**2] * len(params)
@@ -51,29 +57,29 @@ def adagrad_norm(
         yield updates
 
 
-def as_rows(x):
+def as_rows(x: Array) -> Array:
     """A view as a matrix, with one row for each index of the longest axis."""
     x = np.atleast_1d(x)
     return np.moveaxis(x, np.argmax(x.shape), 0).reshape(max(x.shape), -1)
 
 
-def from_rows(rows, shape):
+def from_rows(rows: Array, shape: Shape) -> Array:
     axis = np.argmax(shape or (1,))
     moved = rows.reshape(-1, *shape[:axis], *shape[axis + 1 :])
     return np.moveaxis(moved, 0, axis).reshape(shape)
 
 
-def is_stack(shape):
+def is_stack(shape: Shape) -> bool:
     if len(shape) == 4:
         return np.argmax(shape) == 1
     return len(shape) == 3 and np.argmax(shape) > 0 and shape[0] * shape[1] != shape[2]
 
 
-def unpack(state, params):
+def unpack(state: Any, params: list[Array]) -> State:
     """The state for a list of arrays, as plain matrices, vectors and numbers."""
     names = [f"#{index}" for index in range(len(params))]
 
-    def unpack_array(name, param, average):
+    def unpack_array(name: str, param: Array, average: Array | None) -> State:
         own, place = state.arrays[name], sorted(names).index(name)
         average = own.small_average if average is None else average
         array = {field: double(x)[place] for field, x in state.table._asdict().items()}
@@ -98,12 +104,19 @@ def unpack(state, params):
     return {**rule, "arrays": arrays}
 
 
-def normalise(a, g, t, age, coherence, shrinkage):
+def normalise(
+    a: SimpleNamespace,
+    g: Array,
+    t: float,
+    age: float,
+    coherence: float,
+    shrinkage: float,
+) -> Array:
     rising = 0.001 + 0.099 * coherence
     is_stale = a.rows.mean() > 16 * max(np.mean(np.abs(g) ** 2), a.mean_square)
     forgetting_age = max(1, t / 1000) if is_stale else age
 
-    def averaged(moments, squares, age=age):
+    def averaged(moments: Array, squares: Array, age: float = age) -> Array:
         falling = min(max(rising / age**2, 2 * shrinkage), rising)
         new = np.maximum(1 / (t + 1), np.where(squares > moments, rising, falling))
         return (1 - new) * moments + new * squares
@@ -122,7 +135,7 @@ def normalise(a, g, t, age, coherence, shrinkage):
     return x / np.sqrt(np.maximum(columns, column_squares / limit**2))
 
 
-def whiten(a, x, t):
+def whiten(a: SimpleNamespace, x: Array, t: float) -> Array:
     """By explicit projectors and QR, for each matrix of a stack."""
     share, whitened = max(0.1, 1 / (t + 2)), []
     for n, matrix in enumerate(np.hsplit(x, len(a.trace))):
@@ -154,7 +167,7 @@ def whiten(a, x, t):
     return np.hstack(whitened)
 
 
-def sizes_of(arrays, shapes):
+def sizes_of(arrays: list[SimpleNamespace], shapes: list[Shape]) -> tuple[Array, float]:
     usual = np.array([rows**-0.5 for rows, _ in shapes])
     own, counts = np.array([a.measured_magnitude for a in arrays]), np.prod(shapes, 1)
     votes = counts * (own > 0) if own.any() else counts
@@ -164,8 +177,14 @@ def sizes_of(arrays, shapes):
 
 
 def auto_adagrad_norm(
-    state, gradients, params, rate, momentum=0, weight_decay=0, initial_step=4.8e-4
-):
+    state: State,
+    gradients: list[Array],
+    params: list[Array],
+    rate: float,
+    momentum: float = 0,
+    weight_decay: float = 0,
+    initial_step: float = 4.8e-4,
+) -> tuple[list[Array], State]:
     """One step from an unpacked state, which gives the updates and the next state.
 
     No gradient value may be 0, so that no slot moves and every array counts, and nor
