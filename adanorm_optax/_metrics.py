@@ -15,7 +15,7 @@ from adanorm_optax._adagrad.transform import (
     ScaleByLeafNormState,
 )
 from adanorm_optax._auto.readings import readings
-from adanorm_optax._auto.state import AutoState
+from adanorm_optax._auto.state import AutoAdaGradState
 from adanorm_optax._core import checks, names
 from adanorm_optax._core.precision import inverse_root
 from adanorm_optax._core.squares import sum_of_squares
@@ -84,7 +84,7 @@ def metrics(
 
     def of_optimizer(path: KeyPath, state: OptimizerState) -> Metrics:
         rate = latest_rate(opt_state, path, state, learning_rate)
-        if isinstance(state, AutoState):
+        if isinstance(state, AutoAdaGradState):
             return _of_auto(state._replace(average=None), rate)
         return _of_adagrad(state, rate)
 
@@ -101,7 +101,7 @@ def metrics(
 
 
 def _trained_by(path: KeyPath, state: OptimizerState, params: Any) -> dict[str, Any]:
-    if isinstance(state, AutoState):
+    if isinstance(state, AutoAdaGradState):
         kept = names.entries(state.arrays)
     elif _is_global(state):
         kept = None
@@ -137,7 +137,7 @@ def _root_mean_square(arrays: Sequence[jax.Array]) -> jax.Array:
 
 def _stack_shape(state: OptimizerState | GuardState) -> tuple[int, ...]:
     """The first axes, along which `vmap` or `pmap` has stacked several models."""
-    if isinstance(state, AutoState):
+    if isinstance(state, AutoAdaGradState):
         return np.shape(state.count)
     if isinstance(state, GuardState):
         return np.shape(state.updates)
@@ -163,7 +163,7 @@ def _is_global(state: ScaleByAdaGradNormState) -> bool:
 
 
 @jax.jit
-def _of_auto(state: AutoState, rate: jax.Array) -> Metrics:
+def _of_auto(state: AutoAdaGradState, rate: jax.Array) -> Metrics:
     with jax.numpy_dtype_promotion("standard"):
         step_size = rate.astype(state.rule.step_size.dtype) * state.rule.step_size
         return {"step_size": step_size, **readings(state)}

@@ -8,11 +8,11 @@ import optax
 from jax.tree_util import KeyPath
 
 from adanorm_optax._adagrad.transform import ScaleByAdaGradNormState
-from adanorm_optax._auto.state import AutoState
+from adanorm_optax._auto.state import AutoAdaGradState
 from adanorm_optax._core import checks, names
 from adanorm_optax._core.precision import inverse_root
 
-OptimizerState = ScaleByAdaGradNormState | AutoState
+OptimizerState = ScaleByAdaGradNormState | AutoAdaGradState
 _InjectedState = optax.InjectStatefulHyperparamsState | optax.InjectHyperparamsState
 
 
@@ -51,7 +51,7 @@ def step_size(
             "`learning_rate` is needed, since the state of `adagrad_norm` does not "
             "record it. Pass the optimizer's number or schedule, or 1.0 to get 1 / b."
         )
-    if isinstance(state, AutoState):
+    if isinstance(state, AutoAdaGradState):
         return jnp.asarray(rate, state.rule.step_size.dtype) * state.rule.step_size
     return _divide_by_roots(rate, state.b_squared)
 
@@ -64,7 +64,7 @@ def latest_rate(
 ) -> Any:
     """The learning rate of the latest update of the optimizer at `path`, if known."""
     if learning_rate is None:
-        if isinstance(state, AutoState):
+        if isinstance(state, AutoAdaGradState):
             return state.rule.last_rate
         return _injected_rate(opt_state, state)
     # A variable of NNX's is callable, but no schedule.
@@ -126,7 +126,7 @@ def _find_only_state(opt_state: Any) -> tuple[KeyPath, Any]:
 
 def _find_counter(opt_state: Any, path: KeyPath, state: Any) -> Any:
     """The state whose `count` the optimizer at `path` gives to its schedule."""
-    if isinstance(state, AutoState):
+    if isinstance(state, AutoAdaGradState):
         return state
     for other, counter in find_states(opt_state, optax.ScaleByScheduleState):
         if other[:-1] == path[:-1]:

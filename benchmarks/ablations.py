@@ -187,6 +187,13 @@ ABLATIONS = {
         lambda _, now, recent, past, aged: aged.falling_share,
         RECOVERY + "a_run_that_has_spent_long_in_change_still_recovers",
     ),
+    "late arrays": Ablation(
+        age,
+        "for_array",
+        lambda _, aged, array_time: aged,
+        "../carry_over/test_right_or_loud.py::"
+        "test_a_new_array_in_an_old_run_steps_as_its_twin_does[shape0-False]",
+    ),
     "usual agreement": Ablation(
         age,
         "_surprise",

@@ -112,25 +112,29 @@ def normalise(
     coherence: float,
     shrinkage: float,
 ) -> Array:
-    rising = 0.001 + 0.099 * coherence
+    rising, n = 0.001 + 0.099 * coherence, min(t, a.gradient_count)
     is_stale = a.rows.mean() > 16 * max(np.mean(np.abs(g) ** 2), a.mean_square)
-    forgetting_age = max(1, t / 1000) if is_stale else age
 
-    def averaged(moments: Array, squares: Array, age: float = age) -> Array:
-        falling = min(max(rising / age**2, 2 * shrinkage), rising)
-        new = np.maximum(1 / (t + 1), np.where(squares > moments, rising, falling))
+    def averaged(moments: Array, squares: Array, is_stale: bool = False) -> Array:
+        forgetting_age = max(1, t / 1000) if is_stale else age
+        falling = min(max(rising / forgetting_age**2, 2 * shrinkage), rising)
+        falling = max(falling, 1 / (t + 1))
+        up, down = max(rising, 1 / (n + 1)), max(falling, 1 / (n + 1))
+        if not is_stale:
+            down = np.sqrt(down * falling * up / max(rising, 1 / (t + 1)))
+        new = np.where(squares > moments, up, down)
         return (1 - new) * moments + new * squares
 
     squares = np.mean(np.abs(g) ** 2, 1)
     x = g / np.sqrt(averaged(a.rows, squares))[:, None]
     column_squares, columns = np.mean(np.abs(x) ** 2, 0), 1
     if g.shape[1] > 1:
-        columns = averaged(a.columns, column_squares, forgetting_age)
+        columns = averaged(a.columns, column_squares, is_stale)
         limited = np.minimum(column_squares, 16 * np.maximum(a.columns, 1))
-        a.columns = averaged(a.columns, limited, forgetting_age)
+        a.columns = averaged(a.columns, limited, is_stale)
     excess = squares.sum() / a.rows.sum() if a.rows.any() else 1
-    counted, kept = min(1, 16 / excess), min(1, 16 * excess) if t <= 1 else 1
-    a.rows = averaged(kept * a.rows, counted * squares, forgetting_age)
+    counted, kept = min(1, 16 / excess), min(1, 16 * excess) if n <= 1 else 1
+    a.rows = averaged(kept * a.rows, counted * squares, is_stale)
     limit = min(1.2 * np.sqrt(age), 4)
     return x / np.sqrt(np.maximum(columns, column_squares / limit**2))
 
@@ -206,10 +210,11 @@ def auto_adagrad_norm(
         x = d = smoothed = normalise(
             a, gradient, t, age, c, rho * typical * weight_decay
         )
-        recent = max(0.02, 1 / (t + 1))
+        own_time, a.gradient_count = min(t, a.gradient_count), a.gradient_count + 1
+        recent = max(0.02, 1 / (own_time + 1))
         a.mean_square += recent * (np.mean(np.abs(gradient) ** 2) - a.mean_square)
         if hasattr(a, "trace"):
-            d = smoothed = whiten(a, d, t)
+            d = smoothed = whiten(a, d, own_time)
         if hasattr(a, "average"):
             is_small = n == 1 or (hasattr(a, "trace") and m * n <= 2048)
             decay = max(momentum, 0.8 * is_small)

@@ -14,6 +14,8 @@ ROOT = Path(__file__).parents[1]
         ("adanorm_optax/_core", r"adanorm_optax(?!\._core)"),
         ("adanorm_optax/_adagrad", r"adanorm_optax(?!\._core|\._adagrad)"),
         ("adanorm_optax/_auto", r"adanorm_optax(?!\._core|\._auto|\._positions)"),
+        ("adanorm_optax/_carry_over/migrate", r"adanorm_optax\.(?!_core|_carry_over)"),
+        ("adanorm_optax/_carry_over/migrate", r".*\.(match|follow|pickles)\b"),
         ("examples", r"adanorm_optax\._|benchmarks|examples"),
         ("benchmarks", r"adanorm_optax\._|tests|examples(?! import finetune_gpt2\b)"),
     ],

@@ -41,7 +41,7 @@ def aged(rule: StepRule, shrinkage: jax.Array) -> Aged:
         return unbiased(jnp.clip(2 * shrinkage, share / age**2, share), rule.time)
 
     return Aged(
-        # A layer that is unfrozen late starts from 0, so moments always rise quickly.
+        # A row that is first used late starts from 0, so moments always rise quickly.
         rising_share=unbiased(share, rule.time),
         falling_share=falling_share(age),
         # However many bursts of bad data a run has seen, it must forget the next.
@@ -53,6 +53,20 @@ def aged(rule: StepRule, shrinkage: jax.Array) -> Aged:
         evidence_weight=1 / age,
         # Long steps let a norm's scale wander, wherever the loss does not hold it.
         least_pace=1 / age,
+    )
+
+
+def for_array(aged: Aged, array_time: jax.Array) -> Aged:
+    """An array that joins an old run has no moments yet, so they start as means."""
+    rising_share = unbiased(aged.rising_share, array_time)
+    # The old arrays' moments fall slower than they rise, and so lie above the mean. In
+    # their ratio, a new array would never forget its first gradients. So go halfway.
+    in_their_ratio = aged.falling_share * (rising_share / aged.rising_share)
+    as_a_mean = unbiased(aged.falling_share, array_time)
+    return aged._replace(
+        rising_share=rising_share,
+        falling_share=jnp.sqrt(in_their_ratio * as_a_mean),
+        stale_share=unbiased(aged.stale_share, array_time),
     )
 
 

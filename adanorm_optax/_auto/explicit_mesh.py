@@ -6,15 +6,15 @@ from typing import Any
 
 import jax
 
-from adanorm_optax._auto.state import AutoState
+from adanorm_optax._auto.state import AutoAdaGradState
 from adanorm_optax._core import names
 from adanorm_optax._core.placement import check_one_mesh, mesh_of
 
-Step = Callable[..., tuple[dict[str, jax.Array], AutoState]]
+Step = Callable[..., tuple[dict[str, jax.Array], AutoAdaGradState]]
 
 
 def with_automatic_axes(
-    step: Step, gradients: dict[str, jax.Array], state: AutoState
+    step: Step, gradients: dict[str, jax.Array], state: AutoAdaGradState
 ) -> Step:
     """Leaves the layouts inside `step` to XLA, even on an explicit mesh.
 

@@ -7,14 +7,19 @@ import optax
 from adanorm_optax._auto import momentum, slots, validation, whitening
 from adanorm_optax._auto.layout import Layout, with_values
 from adanorm_optax._auto.options import Options
-from adanorm_optax._auto.state import ArrayState, AutoState, StepRule, Table
+from adanorm_optax._auto.state import (
+    ArrayState,
+    AutoAdaGradState,
+    SampleTable,
+    StepRule,
+)
 from adanorm_optax._core import names
 from adanorm_optax._core.mapped_axes import bound_axes, scalar_zero
 from adanorm_optax._core.precision import wide_zeros, working_dtype
 from adanorm_optax._core.rows import reduced_zeros
 
 
-def init(options: Options, params: optax.Params) -> AutoState:
+def init(options: Options, params: optax.Params) -> AutoAdaGradState:
     arrays, axes = with_values(names.trainable(params)), bound_axes(options.axes)
     layouts = {name: Layout.of(x, axes) for name, x in arrays.items()}
     for name, layout in layouts.items():
@@ -28,10 +33,11 @@ def init(options: Options, params: optax.Params) -> AutoState:
     def zeros(shape: tuple[int, ...], dtype: jnp.dtype = zero.dtype) -> jax.Array:
         return jnp.broadcast_to(jnp.zeros_like(zero, dtype), shape)
 
-    return AutoState(
+    return AutoAdaGradState(
+        format=zeros((), jnp.dtype("int32")),
         count=zeros((), jnp.dtype("int32")),
         rule=StepRule(**{field: zeros(()) for field in StepRule._fields}),
-        table=Table(
+        table=SampleTable(
             row_shift=zeros(shape, jnp.dtype("uint32")),
             column_shift=zeros(shape, jnp.dtype("uint32")),
             origin=zeros(shape, dtype),
@@ -42,6 +48,7 @@ def init(options: Options, params: optax.Params) -> AutoState:
             progress=zeros(shape[:1]),
             reach=zeros(shape[:1]),
             mean_square=zeros(shape[:1]),
+            gradient_count=zeros(shape[:1]),
         ),
         arrays=names.keyed_or_zero(
             {n: _init_array(options, x, layouts[n]) for n, x in arrays.items()}, zero

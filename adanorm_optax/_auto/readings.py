@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from adanorm_optax._auto import magnitudes
 from adanorm_optax._auto.arithmetic import ratio
 from adanorm_optax._auto.layout import Layout, for_each
-from adanorm_optax._auto.state import AutoState
+from adanorm_optax._auto.state import AutoAdaGradState
 from adanorm_optax._core import names
 
 
-def readings(state: AutoState) -> dict[str, jax.Array]:
+def readings(state: AutoAdaGradState) -> dict[str, jax.Array]:
     """By the names that `metrics` gives them. There are none without any array."""
     arrays = [array for _, array in sorted(names.entries(state.arrays).items())]
     if not arrays:

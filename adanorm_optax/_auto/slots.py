@@ -15,7 +15,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.state import Table
+from adanorm_optax._auto.state import SampleTable
 from adanorm_optax._positions import GOLDEN_STRIDE
 
 _FEWEST = 256
@@ -39,7 +39,7 @@ def count_for(layouts: Collection[Layout]) -> int:
     return min(max(2 ** round(math.log2(mean_size) / 2), _FEWEST), _MOST)
 
 
-def places(table: Table, layouts: Sequence[Layout]) -> Places:
+def places(table: SampleTable, layouts: Sequence[Layout]) -> Places:
     rows, columns = _lengths(layouts)
     count = table.origin.shape[1]
     slot = _numbers(count)
@@ -69,11 +69,11 @@ def votes(count: int, layouts: Sequence[Layout], dtype: DTypeLike) -> jax.Array:
 
 
 def move_on(
-    table: Table,
+    table: SampleTable,
     layouts: Sequence[Layout],
     is_idle: jax.Array,
     row_is_idle: jax.Array,
-) -> Table:
+) -> SampleTable:
     """A slot that has had no gradient looks for one, or it would show nothing.
 
     It tries the next weight of a row that is learning, and else the block's next row.

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jax
 import optax
 
+FORMAT = 5
+
 
 class Sketch(NamedTuple):
     left: jax.Array  # An orthonormal basis along the array's longest axis.
@@ -23,7 +25,7 @@ class ArrayState(NamedTuple):
     small_average: jax.Array | None  # A small array's momentum, if the model has none.
 
 
-class Table(NamedTuple):
+class SampleTable(NamedTuple):
     """The followed weights. The first axis has the arrays, sorted by name."""
 
     # A value for each slot of each array.
@@ -38,6 +40,7 @@ class Table(NamedTuple):
     progress: jax.Array  # The fading sum of ⟨g, w₀ - w⟩, times the learning rate.
     reach: jax.Array  # How far this optimizer may have moved a followed weight.
     mean_square: jax.Array  # Of the recent gradients.
+    gradient_count: jax.Array  # How many gradients it has had that were not all 0.
 
 
 class StepRule(NamedTuple):
@@ -57,12 +60,13 @@ class StepRule(NamedTuple):
     log_damping: jax.Array
 
 
-class AutoState(NamedTuple):
+class AutoAdaGradState(NamedTuple):
     """The state of `auto_adagrad_norm`."""
 
+    format: jax.Array  # `FORMAT`, once an update has written the state.
     count: jax.Array  # type: ignore[assignment]  # Only schedules read it.
     rule: StepRule
-    table: Table
+    table: SampleTable
     arrays: dict[str, ArrayState]  # By name, for each floating-point array with values.
     # The momentum. As a tree like the parameters, it gets their sharding from Flax.
     average: optax.Params | None

@@ -16,7 +16,7 @@ from adanorm_optax._auto import age, damping, magnitudes
 from adanorm_optax._auto.age import Aged
 from adanorm_optax._auto.arithmetic import blend, divide, ratio
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.state import StepRule, Table
+from adanorm_optax._auto.state import SampleTable, StepRule
 
 FIRST_DISTANCE = 9.6e-5  # Without `initial_step`. Pretrained models need it this short.
 LONGEST_STEP = 0.22  # The relative step at a distance of 1.
@@ -39,7 +39,6 @@ class Hyperparameters(NamedTuple):
 class Plan(NamedTuple):
     """What the previous update settles for this one."""
 
-    time: jax.Array
     learning_rate: jax.Array
     momentum: jax.Array
     step_size: jax.Array  # Before the learning rate.
@@ -47,6 +46,7 @@ class Plan(NamedTuple):
     fading: jax.Array  # The part of itself that each sum over time keeps.
     aged: Aged
     # A value for each array.
+    times: jax.Array  # The run's time, or its count of gradients if that is less.
     magnitudes: jax.Array
     ceilings: jax.Array  # How far its measured magnitude may rise.
     steps: jax.Array  # The factor on its direction.
@@ -68,7 +68,7 @@ class Evidence(NamedTuple):
 
 def plan(
     rule: StepRule,
-    table: Table,
+    table: SampleTable,
     layouts: Sequence[Layout],
     weight_decays: Sequence[jax.Array | None],
     hyperparameters: Hyperparameters,
@@ -94,13 +94,13 @@ def plan(
     growth = jnp.maximum(rule.distance / excess_rate, 1)
     agreement = jnp.maximum(rule.recent_cosine, 0)
     return Plan(
-        time=rule.time,
         learning_rate=hyperparameters.learning_rate,
         momentum=hyperparameters.momentum,
         step_size=step_size,
         oscillation=jnp.maximum(rule.coherence - agreement**2, 0),
         fading=(1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2,
         aged=aged,
+        times=jnp.minimum(rule.time, table.gradient_count),
         magnitudes=magnitude.each,
         ceilings=jnp.maximum(magnitude.standard, growth * magnitude.each),
         steps=shares * magnitude.each,

@@ -14,7 +14,7 @@ import numpy as np
 from adanorm_optax._auto import age, slots
 from adanorm_optax._auto.arithmetic import blend, divide, ratio, real_product
 from adanorm_optax._auto.layout import Layout, for_each
-from adanorm_optax._auto.state import Table
+from adanorm_optax._auto.state import SampleTable
 from adanorm_optax._auto.step_rule import RECENT_SHARE, Evidence, Plan
 from adanorm_optax._core.precision import inverse_root
 
@@ -31,13 +31,13 @@ class Sample(NamedTuple):
 
 
 def follow(
-    table: Table,
+    table: SampleTable,
     sample: Sample,
     row_totals: jax.Array,
     precisions: Sequence[float],
     layouts: Sequence[Layout],
     plan: Plan,
-) -> tuple[Table, Evidence]:
+) -> tuple[SampleTable, Evidence]:
     """For each array, `row_totals` has the sum of its gradient's mean squares by row,
     and `precisions` the relative gap between neighbouring values of its dtype.
     """
@@ -96,7 +96,7 @@ def follow(
     ceilings = jnp.maximum(first, jnp.minimum(plan.ceilings, _LARGEST_MAGNITUDE))
 
     table = slots.move_on(table, layouts, ~is_active, sample.row_moment == 0)
-    recent_share = age.unbiased(RECENT_SHARE, plan.time)
+    recent_share = age.unbiased(RECENT_SHARE, plan.times)
     return table._replace(
         origin=origin,
         gradient_sum=gradient_sum,
@@ -106,17 +106,20 @@ def follow(
         progress=progress,
         reach=table.reach + jnp.maximum(plan.steps, jnp.abs(move).max(1)),
         mean_square=blend(table.mean_square, mean_squares, recent_share),
+        gradient_count=table.gradient_count + has_gradient,
     ), evidence
 
 
-def take(table: Table, is_chosen: Sequence[bool]) -> Table:
+def take(table: SampleTable, is_chosen: Sequence[bool]) -> SampleTable:
     """The table of some arrays only."""
     if all(is_chosen):
         return table
     return jax.tree.map(lambda x: x[np.flatnonzero(is_chosen)], table)
 
 
-def put_back(part: Table, table: Table, is_chosen: Sequence[bool]) -> Table:
+def put_back(
+    part: SampleTable, table: SampleTable, is_chosen: Sequence[bool]
+) -> SampleTable:
     if all(is_chosen):
         return part
     return jax.tree.map(
@@ -142,7 +145,7 @@ def _say(votes: jax.Array, scale: jax.Array, magnitude: jax.Array) -> jax.Array:
 
 
 def _next_persistence(
-    table: Table, evidence: Evidence, share_at_zero: jax.Array
+    table: SampleTable, evidence: Evidence, share_at_zero: jax.Array
 ) -> jax.Array:
     cosine = ratio(evidence.agreement, evidence.energy)
     # The pull on a pruned or clamped weight persists too, though noise hides it.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adanorm_optax._auto import (
+    age,
     momentum,
     scaling,
     slots,
@@ -19,7 +20,7 @@ from adanorm_optax._auto import (
 from adanorm_optax._auto.explicit_mesh import with_automatic_axes
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.options import Options
-from adanorm_optax._auto.state import ArrayState, AutoState
+from adanorm_optax._auto.state import FORMAT, ArrayState, AutoAdaGradState
 from adanorm_optax._auto.step_rule import Hyperparameters, Plan
 from adanorm_optax._auto.trajectory import Sample
 from adanorm_optax._core import names, xla_hints
@@ -40,6 +41,7 @@ class _Orders(NamedTuple):
 
     step: jax.Array
     decay_step: jax.Array
+    time: jax.Array
     persistence: jax.Array
     mean_square: jax.Array
     places: slots.Places
@@ -59,9 +61,9 @@ class _Result(NamedTuple):
 def update(
     options: Options,
     updates: optax.Updates,
-    state: AutoState,
+    state: AutoAdaGradState,
     params: optax.Params | None = None,
-) -> tuple[optax.Updates, AutoState]:
+) -> tuple[optax.Updates, AutoAdaGradState]:
     """Not a chain: the estimate must see the rate that the weights moved by."""
     layouts = validation.checked_layouts(options, updates, state, params)
     if not layouts:
@@ -85,8 +87,8 @@ def update(
 
 @jax.jit
 def _step(
-    given: dict[str, _Given], state: AutoState, hyperparameters: Hyperparameters
-) -> tuple[dict[str, jax.Array], AutoState]:
+    given: dict[str, _Given], state: AutoAdaGradState, hyperparameters: Hyperparameters
+) -> tuple[dict[str, jax.Array], AutoAdaGradState]:
     # An array whose gradient is None takes no part, and its state stays as it is.
     has_gradient = [name in given for name in sorted(state.arrays)]
     table = trajectory.take(state.table, has_gradient)
@@ -98,6 +100,7 @@ def _step(
     orders = _Orders(
         step=plan.steps,
         decay_step=plan.decay_steps,
+        time=plan.times,
         persistence=table.persistence,
         mean_square=table.mean_square,
         places=slots.places(table, layouts),
@@ -125,7 +128,8 @@ def _step(
 
     arrays = {n: x.state._replace(sketch=sketches.get(n)) for n, x in results.items()}
     averages = {name: x.average for name, x in results.items()}
-    return {name: x.move for name, x in results.items()}, AutoState(
+    return {name: x.move for name, x in results.items()}, AutoAdaGradState(
+        format=jnp.full_like(state.format, FORMAT),
         count=optax.safe_increment(state.count),
         rule=rule,
         table=trajectory.put_back(table, state.table, has_gradient),
@@ -144,16 +148,17 @@ def _step_array(
 ) -> _Result:
     # A model may mix float32 and float64.
     layout, dtype = given.layout, state.row_moments.dtype
-    plan = optax.tree.cast(plan, dtype)
+    plan, time = optax.tree.cast((plan, orders.time), dtype)
 
     # 1. Normalise the gradient by its rows, and then by its columns.
+    aged = age.for_array(plan.aged, time)
     scaled, state = scaling.normalise(
-        given.gradient, state, orders.mean_square.astype(dtype), layout, plan.aged
+        given.gradient, state, orders.mean_square.astype(dtype), layout, aged
     )
 
     # 2. Shrink its strongest directions, if it has a sketch.
     direction, draft = whitening.whiten(
-        scaled, state.sketch, orders.persistence.astype(dtype), plan.time, layout
+        scaled, state.sketch, orders.persistence.astype(dtype), time, layout
     )
 
     # 3. Smooth the direction, if it has a moving average.

@@ -6,7 +6,7 @@ import optax
 
 from adanorm_optax._auto.layout import Layout, with_values
 from adanorm_optax._auto.options import Options
-from adanorm_optax._auto.state import ArrayState, AutoState
+from adanorm_optax._auto.state import ArrayState, AutoAdaGradState
 from adanorm_optax._core import checks, names
 from adanorm_optax._core.mapped_axes import Axes, tracked_axes, varying_axes
 from adanorm_optax._core.rows import reduced_shape
@@ -15,7 +15,7 @@ from adanorm_optax._core.rows import reduced_shape
 def checked_layouts(
     options: Options,
     updates: optax.Updates,
-    state: AutoState,
+    state: AutoAdaGradState,
     params: optax.Params | None,
 ) -> dict[str, Layout]:
     """Each gradient's layout. Raises unless the arguments of `update` fit together."""
@@ -26,7 +26,7 @@ def checked_layouts(
             "`update(gradients, state, params)`. If a library's loop makes the call, "
             "wrap the optimizer to keep its own copy, as docs/migrating.md shows."
         )
-    checks.check_state_type(state, AutoState)
+    checks.check_state_type(state, AutoAdaGradState)
     checks.check_not_narrowed(state._replace(average=None), "state")
     gradients = with_values(names.by_name(updates))
     if not gradients:
@@ -85,7 +85,7 @@ def _check_option(name: str, is_wanted: bool, is_in_state: bool) -> None:
         )
 
 
-def _check_table(state: AutoState, axes: Axes) -> None:
+def _check_table(state: AutoAdaGradState, axes: Axes) -> None:
     if any(varying_axes(x) & set(axes) for x in state.table if axes):
         raise ValueError(
             "`state.table` is split by `axis_name`, but it has the followed weights of "

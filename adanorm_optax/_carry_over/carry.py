@@ -1,25 +1,21 @@
 """`carry_over`, as users call it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
-from adanorm_optax._carry_over import (
-    arrays,
-    auto,
-    guard,
-    links,
-    old_auto,
-    sums,
-    unnamed,
-)
-from adanorm_optax._carry_over.arrays import Renaming
-from adanorm_optax._carry_over.links import Link
-from adanorm_optax._carry_over.saved import Node, flat, read
-from adanorm_optax._carry_over.unnamed import Model
+from adanorm_optax._carry_over import pickles  # noqa: F401
+from adanorm_optax._carry_over.follow import arrays, follow
+from adanorm_optax._carry_over.match import links, match
+from adanorm_optax._carry_over.match.moves import Moves
+from adanorm_optax._carry_over.migrate import migrate, unnamed
+from adanorm_optax._carry_over.renaming import Renaming
+from adanorm_optax._carry_over.saved import Node, is_key, on_host, read
 from adanorm_optax._core import names
+from adanorm_optax._core.precision import is_inexact
 
 
 def carry_over(
@@ -32,8 +28,9 @@ def carry_over(
     """A state for this optimizer and model, with all of `saved` that still applies.
 
     It follows a renamed, new or resized array; `whiten`, `momentum` or the guard being
-    added or removed; and a checkpoint of any release. Other links keep their state
-    wherever it fits. Call it once, outside `jit`.
+    added or removed; and a checkpoint of any release. Other links keep their state.
+    Where it would have to guess, it raises an error that names the remedy. Call it
+    once, outside `jit`.
 
     Args:
         saved: A live or unpickled state, or what Orbax or
@@ -42,15 +39,16 @@ def carry_over(
         optimizer: The whole chain that the result is for.
         params: What `optimizer.init` would get.
         rename: From saved paths or their beginnings, joined by "/", to new ones. None
-            drops an array's state, so that it starts fresh if it is still there.
+            drops a state, so that it starts fresh if it is still there. A path is
+            that of an array in the model, or of a link in `saved`.
 
     Returns:
         A state with the structure, dtypes and sharding of `optimizer.init(params)`.
         If nothing has changed, it equals `saved` bit for bit.
 
     Raises:
-        ValueError: If a saved array has no place, or `saved` is another optimizer's
-            state or a damaged one.
+        ValueError: If a saved array or link has no sure place, or `saved` is another
+            optimizer's state or a damaged one.
 
     Example:
         >>> import jax.numpy as jnp
@@ -68,81 +66,47 @@ def carry_over(
             "Pass the Optax transformation, which Flax keeps as `tx`."
         )
     renaming, fresh = Renaming(rename), optimizer.init(params)
-    root = read(saved, fresh, params)
-    fresh_links = list(links.in_fresh(names.unboxed(fresh), params))
-    saved_links = list(links.in_saved(root, fresh_links))
-    pairs, left_over = links.pair_up(saved_links, fresh_links, root.path)
-    _check_is_same_optimizer(pairs, fresh_links)
-    _check_may_go(left_over, saved_links, renaming)
+    fresh_root = Node.of(names.unboxed(fresh))
+    fresh_links, root = links.in_fresh(fresh_root, params), read(saved, fresh_root)
 
-    digests = [
-        unnamed.digests_of(x.state) for x in saved_links if x.kind == links.GUARD
-    ]
-    model = Model(params=params, renaming=renaming, digests=digests)
-    fresh_leaves, carried = flat(fresh), {}
+    trained = {link.path: link.array_names for link in fresh_links if link.array_names}
+    root = migrate(
+        root,
+        unnamed.Model(params=params, renaming=renaming, saved=root, trained=trained),
+    )
+
+    saved_links = links.in_saved(root, fresh_links)
+    moves = Moves(renaming, saved_links, root.path, params)
+    pairs = match(saved_links, fresh_links, moves)
+
+    model, carried = arrays.Model(params, renaming), {}
     for old, new in pairs:
-        for path, leaf in flat(_carry_link(old.state, new, model)).items():
-            carried[*new.path, *path] = leaf
-    renaming.check_all_used()
+        state = Node.of(follow(old.node, new, model, moves.to_drop([old])))
+        for path, leaf in state.leaves().items():
+            carried[*new.path, *path] = leaf.value, new.kind in links.OURS
+    model.check_all_keys_used()
+
     leaves = [
-        arrays.placed_like(carried.get(path, leaf), leaf)
-        for path, leaf in fresh_leaves.items()
+        _placed_like(leaf, *carried[path]) if path in carried else leaf
+        for path, leaf in zip(fresh_root.leaves(), jax.tree.leaves(fresh), strict=True)
     ]
     return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
 
-def _check_is_same_optimizer(
-    pairs: Sequence[tuple[Link, Link]], fresh: Sequence[Link]
-) -> None:
-    ours = {links.AUTO: "auto_adagrad_norm", links.ADAGRAD: "adagrad_norm"}
-    wanted = [ours[link.kind] for link in fresh if link.kind in ours]
-    if wanted and not any(link.kind in ours for link, _ in pairs):
-        raise ValueError(
-            f"`saved` holds no state that fits the `{wanted[0]}` in `optimizer`: it is "
-            "another optimizer's, or damaged. One optimizer's state cannot become "
-            "another's, so keep the parameters and call `optimizer.init(params)`."
-        )
-
-
-def _check_may_go(
-    left_over: Sequence[Link], saved: Sequence[Link], renaming: Renaming
-) -> None:
-    """Only what belongs to this package's options may go without being asked to."""
-    # The links of `adagrad_norm`'s momentum and schedules lie beside its sums.
-    chains = [link.path[:-1] for link in saved if link.kind == links.ADAGRAD]
-    for link in left_over:
-        if link.kind in (links.GUARD, links.ROUNDING):
-            continue
-        for leaf in link.state.leaves().values():
-            below = [leaf.path[len(x) :] for x in chains if leaf.path[: len(x)] == x]
-            if any(path[1:2] in [("ema",), ("count",)] for path in below):
-                continue
-            if renaming.forward(leaf.label) is not None:
-                raise ValueError(
-                    f"`saved` has {leaf.label!r}, for which `optimizer` has no place: "
-                    "it belongs to another link or optimizer. Pass the optimizer's "
-                    "state alone, and keep that link in the chain. To drop its state, "
-                    f"pass `rename={{{leaf.label!r}: None}}`, or the path's beginning."
-                )
-
-
-def _carry_link(saved: Node, fresh: Link, model: Model) -> Any:
-    """Its state, or for a wrapper just the fields that are its own."""
-    if fresh.kind == links.AUTO:
-        if saved.get("estimate"):
-            return old_auto.carry(saved, fresh.state, model)
-        return auto.carry(auto.read(saved), fresh.state, model.renaming)
-    if fresh.kind == links.ADAGRAD:
-        return sums.carry(saved, fresh.state, model)
-    if fresh.kind == links.GUARD:
-        return guard.carry(saved, fresh.state, model)
-    if fresh.kind == links.ARRAY:
-        return arrays.carry_tree(saved, fresh.state, model.renaming)
-    carried = {}
-    for field in sorted(fresh.kind.needed):
-        old, new = saved[field], getattr(fresh.state, field)
-        if field == "hyperparams":  # They come and go with the options.
-            carried[field] = {k: x.content for k, x in old.children.items() if k in new}
-        else:
-            carried[field] = arrays.carry_tree(old, new, model.renaming)
-    return carried
+def _placed_like(fresh: Any, value: Any, keeps_types: bool) -> Any:
+    """A copy with the type and sharding of `fresh`, which may be donated."""
+    if value is fresh:
+        return fresh
+    if is_key(fresh):
+        data = _placed_like(jax.random.key_data(fresh), value, keeps_types)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(fresh))
+    if not isinstance(fresh, jax.Array):
+        return on_host(value).copy() if hasattr(fresh, "shape") else type(fresh)(value)
+    dtype = fresh.dtype
+    if not keeps_types and is_inexact(fresh):  # Optax's links widen with the gradients.
+        dtype = jnp.result_type(dtype, value)
+    # One array at a time goes through the host, since the two meshes may differ.
+    values = on_host(value).astype(dtype)
+    if not fresh.committed:
+        return jnp.full_like(fresh, values, None if dtype == fresh.dtype else dtype)
+    return jax.make_array_from_callback(fresh.shape, fresh.sharding, values.__getitem__)

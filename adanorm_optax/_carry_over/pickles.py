@@ -1,4 +1,4 @@
-"""The classes that pickles of formats 1 to 3 name, in the modules where they look."""
+"""The classes that pickles of earlier formats name, in the modules where they look."""
 
 import sys
 import types
@@ -23,6 +23,12 @@ WhitenedLeafState = namedtuple("WhitenedLeafState", "plain sketch")
 ZeroNonfiniteState = namedtuple(
     "ZeroNonfiniteState", "updates bad_updates last_bad_update path_digests"
 )
+AutoState = namedtuple("AutoState", "count rule table arrays average")
+Table = namedtuple(
+    "Table",
+    "row_shift column_shift origin gradient_sum last_scaled measured_magnitude "
+    "persistence progress reach mean_square",
+)
 
 _of_auto = {
     kind.__name__: kind
@@ -35,7 +41,7 @@ _of_auto = {
         WhitenedLeafState,
     )
 }
-vars(state).update(_of_auto)
+vars(state).update(_of_auto, AutoState=AutoState, Table=Table)
 vars(_auto).update(AutoAdaGradNormState=AutoAdaGradNormState)
 vars(scaling).update(Moments=Moments)
 vars(_guard).update(ZeroNonfiniteState=ZeroNonfiniteState)

@@ -1,7 +1,8 @@
-"""A saved state as nested dicts with string keys, however it was restored."""
+"""A state as a tree with string keys, however it was restored."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,73 +12,90 @@ from adanorm_optax._core import checks, names
 from adanorm_optax._core.names import Parts
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Node:
-    """A dict of further nodes, or one array. What has no array is not there at all."""
+    """One array, or a container of further nodes."""
 
-    path: Parts
-    content: Any
+    path: Parts  # Where it was found, for messages.
+    value: Any  # The array, or the container as it was given.
+    children: dict[str, "Node"]  # Only those that hold an array.
+    keys: frozenset[str]  # Also those of empty ones, unless NNX has left them out.
+
+    @classmethod
+    def of(cls, tree: Any, path: Parts = ()) -> "Node":
+        if isinstance(tree, cls):
+            return tree
+        parts = {k: cls.of(x, (*path, k)) for k, x in names.children(tree).items()}
+        children = {k: x for k, x in parts.items() if x.children or x.is_array}
+        value = jax.random.key_data(tree) if is_key(tree) else tree
+        return cls(path=path, value=value, children=children, keys=frozenset(parts))
 
     @property
-    def label(self) -> str:
-        return "/".join(self.path)
+    def is_array(self) -> bool:
+        return not self.keys and jax.tree_util.all_leaves([self.value])
 
     @property
-    def children(self) -> dict[str, Self]:
-        content = self.content if isinstance(self.content, dict) else {}
-        return {k: type(self)((*self.path, k), x) for k, x in content.items()}
+    def type_name(self) -> str | None:
+        """That of a named tuple. A checkpoint has lost it."""
+        return type(self.value).__name__ if hasattr(self.value, "_fields") else None
 
-    def get(self, key: str) -> Self | None:
-        if not isinstance(self.content, dict) or key not in self.content:
-            return None
-        return type(self)((*self.path, key), self.content[key])
-
-    def __getitem__(self, key: str) -> Self:
-        if (child := self.get(key)) is None:
+    def __getitem__(self, key: str) -> "Node":
+        if key not in self.children:
             raise self.damaged(f"lacks {key!r}")
-        return child
+        return self.children[key]
 
-    def leaves(self) -> dict[Parts, Self]:
-        """By their paths from here."""
-        if not isinstance(self.content, dict):
-            return {(): self}
-        return {
-            (key, *path): leaf
-            for key, child in self.children.items()
-            for path, leaf in child.leaves().items()
-        }
+    def walk(self, path: Parts = ()) -> Iterator[tuple[Parts, "Node"]]:
+        """This node and all below it, with their paths from here."""
+        yield path, self
+        for key, child in self.children.items():
+            yield from child.walk((*path, key))
+
+    def leaves(self) -> dict[Parts, "Node"]:
+        return {path: node for path, node in self.walk() if node.is_array}
 
     def numbers(self, shape: tuple[int, ...] | None = None) -> Any:
         """An array of one of this package's states, checked and on the host."""
-        if not checks.is_numeric(self.content):
+        if not self.is_array:
             raise self.damaged("is not an array")
-        x = on_host(self.content)
+        x = on_host(self.value)
         if shape is not None and x.shape != shape:
+            self.check_not_stacked(shape)
             raise self.damaged(f"has shape {x.shape}, not {shape}")
-        checks.check_not_narrowed(x, f"saved[{self.label!r}]")
+        checks.check_not_narrowed(x, f"saved[{'/'.join(self.path)!r}]")
         if not np.isfinite(x).all():
             raise self.damaged("is not finite")
         return x
 
+    def check_not_stacked(self, shape: tuple[int, ...]) -> None:
+        found = np.shape(self.value)
+        if len(found) > len(shape) and found[len(found) - len(shape) :] == shape:
+            raise ValueError(
+                f"`saved` has shape {found} in {'/'.join(self.path)!r}, not {shape}, "
+                f"{STACK_REMEDY}"
+            )
+
     def damaged(self, cause: str) -> ValueError:
-        return damaged(self.label, cause)
+        return ValueError(
+            f"`saved` is damaged: {'/'.join(self.path)!r} {cause}. Restore the whole "
+            "state from an earlier checkpoint, or start afresh with "
+            "`optimizer.init(params)`."
+        )
 
 
-def damaged(label: str, cause: str) -> ValueError:
-    return ValueError(
-        f"`saved` is damaged: {label!r} {cause}. Restore the whole state of one model "
-        "from an earlier checkpoint, or start afresh with `optimizer.init(params)`."
-    )
+STACK_REMEDY = (
+    "like a stack of states from `vmap` or `pmap`. Carry one model over at a time, "
+    "with `jax.tree.map(lambda x: x[i], saved)` and its own `params`."
+)
 
 
-def read(saved: Any, fresh: Any, params: Any) -> Node:
+def read(saved: Any, fresh: Node) -> Node:
     """The optimizer's state, from inside a container of Flax's if it is in one."""
-    leaves = flat(saved)
+    root, fresh_paths = Node.of(names.unboxed(saved)), fresh.leaves()
     # Some wrappers, such as `optax.contrib.sam`, have a field of that name too.
-    own = max((path.count("opt_state") for path in flat(fresh)), default=0)
+    own = max((path.count("opt_state") for path in fresh_paths), default=0)
     containers = {
         path[: path.index("opt_state") + 1]
-        for path in leaves
+        for path in root.leaves()
         if path.count("opt_state") > own
     }
     if len(containers) > 1:
@@ -86,43 +104,41 @@ def read(saved: Any, fresh: Any, params: Any) -> Node:
             f"`saved` holds the states of several optimizers: {places}. Pass the one "
             "that belongs to `optimizer`."
         )
-    root = containers.pop() if containers else ()
-    leaves = {path: leaf for path, leaf in leaves.items() if path[: len(root)] == root}
-
-    # A checkpoint of NNX's has the box around every array, as one more key.
-    is_boxed = all(path[-1:] == ("value",) for path in leaves)
-    if is_boxed and any(path[-1:] != ("value",) for path in flat(params)):
-        leaves = {path[:-1]: leaf for path, leaf in leaves.items()}
-
-    nested: dict[str, Any] = {}
-    for path, leaf in leaves.items():
-        _check_has_values(leaf, path)
-        *parents, last = "", *path[len(root) :]
-        level = nested
-        for key in parents:
-            level = level.setdefault(key, {})
-        level[last] = leaf
-    return Node(path=root, content=nested.get("", {}))
+    for key in containers.pop() if containers else ():
+        root = root[key]
+    for path, leaf in root.leaves().items():
+        is_abstract = isinstance(leaf.value, jax.ShapeDtypeStruct | jax.core.Tracer)
+        if is_abstract or not checks.is_numeric(leaf.value):
+            where = f"{'/'.join(path)!r} in `saved`" if path else "`saved`"
+            raise ValueError(
+                f"{where} is of type {type(leaf.value).__name__}, not an array with "
+                "values. Restore the checkpoint first, without a target, and call "
+                "`carry_over` on the result, outside `jit`."
+            )
+    return _unboxed(root) if _is_boxed(root) and not _is_boxed(fresh) else root
 
 
-def flat(tree: Any) -> dict[Parts, Any]:
-    leaves = jax.tree.leaves_with_path(names.unboxed(tree))
-    return {names.parts_along(path): leaf for path, leaf in leaves}
+def _is_boxed(node: Node) -> bool:
+    """A checkpoint of NNX's has the box around every array, as one more key."""
+    return all("value" in path for path in node.leaves())
+
+
+def _unboxed(node: Node) -> Node:
+    if node.keys == {"value"} and not _is_boxed(node["value"]):
+        return node["value"]
+    return replace(node, children={k: _unboxed(x) for k, x in node.children.items()})
+
+
+def is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jax.dtypes.issubdtype(
+        x.dtype, jax.dtypes.prng_key
+    )
 
 
 def on_host(x: Any) -> np.ndarray:
-    if isinstance(x, jax.Array) and not x.is_fully_addressable:
-        x = multihost_utils.process_allgather(x, tiled=True)
-    return np.asarray(x)
-
-
-def _check_has_values(leaf: Any, path: Parts) -> None:
-    if not checks.is_numeric(leaf) or isinstance(
-        leaf, jax.ShapeDtypeStruct | jax.core.Tracer
-    ):
-        where = f"{'/'.join(path)!r} in `saved`" if path else "`saved`"
-        raise ValueError(
-            f"{where} is of type {type(leaf).__name__}, not an array with values. "
-            "Restore the checkpoint first, without a target, and call `carry_over` on "
-            "the result, outside `jit`."
-        )
+    if not isinstance(x, jax.Array):
+        return np.asarray(x)
+    if not x.is_fully_addressable:
+        return multihost_utils.process_allgather(x, tiled=True)
+    # JAX caches the host's copy on the array that was read, so that must not be `x`.
+    return np.asarray(jax.device_put(x, x.sharding, may_alias=False))

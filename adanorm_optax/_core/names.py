@@ -18,7 +18,7 @@ from adanorm_optax._core.precision import is_inexact
 
 Parts = tuple[str, ...]  # The keys along a path. The integer 2 and "2" are the same.
 
-_ROOT = "params"  # The name of an array that is the whole tree.
+ROOT = "params"  # The name of an array that is the whole tree.
 _MARK = "#"  # `quote` escapes it, so no key of the user's has it.
 
 
@@ -26,7 +26,7 @@ def name_of(parts: Parts) -> str:
     """Two paths never get one name, and none has a "/", which Orbax makes a folder."""
     name = ".".join(quote(x, safe="").replace(".", "%2E") or _MARK for x in parts)
     # A saved tuple has the keys "0", "1" and so on, and must not pass for named state.
-    return _MARK + name if name.isdigit() else name or _ROOT
+    return _MARK + name if name.isdigit() else name or ROOT
 
 
 def parts_of(name: str) -> Parts:
@@ -150,7 +150,7 @@ def _parts_to_search(tree: Any) -> list[Any]:
 
 def is_flattened(names: Collection[str], params: Any) -> bool:
     """Whether a state with these names is for one vector that holds many arrays."""
-    return set(names) == {_ROOT} and subtree_with(names, params) is None
+    return set(names) == {ROOT} and subtree_with(names, params) is None
 
 
 def children(tree: Any) -> dict[str, Any]:

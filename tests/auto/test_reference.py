@@ -36,9 +36,11 @@ def gradient_at(t, drift, rng):
 def far_states(state, gradients):
     """States that only a far longer run would reach, each with its gradients."""
 
-    def with_rule(**values):
+    def with_rule(gradient_count=1e6, **values):
         values = {k: jnp.full_like(state.rule.step_size, v) for k, v in values.items()}
-        return state._replace(rule=state.rule._replace(**values))
+        counts = jnp.full_like(state.table.gradient_count, gradient_count)
+        table = state.table._replace(gradient_count=counts)
+        return state._replace(rule=state.rule._replace(**values), table=table)
 
     # A rate that is held, falls or rises, after a hold that is just short or just long.
     for ratio, held_for in itertools.product([1, 1.005, 0.7], [127, 128]):
@@ -52,6 +54,9 @@ def far_states(state, gradients):
     for size in (0.01, 0.3):
         renewed = with_rule(time=1100, least_time=9000, coherence=0.9)
         yield renewed, [size * g for g in gradients]
+    # The arrays have joined an old run.
+    for gradient_count in (1, 30):
+        yield with_rule(gradient_count, time=20_000), [3 * g for g in gradients]
     # Some weights are now too far from their origins.
     reach = jnp.abs(state.table.origin).mean(1) / 10
     yield state._replace(table=state.table._replace(reach=reach)), gradients

@@ -120,12 +120,20 @@ def test_a_restore_with_a_target_is_right_or_fails(name):
 
 
 @pytest.mark.parametrize("name", RUNS_BY_FOLDER["format-4"])
-def test_todays_format_restores_with_a_target(name):
+def test_format_4_restores_with_a_target_where_it_has_not_changed(name):
     saved = restored(f"format-4/{name}.msgpack")
-    target = RUNS_BY_FOLDER["format-4"][name].optimizer.init(saved["params"])
-    state = serialization.from_state_dict(target, saved["state"])
-    chex.assert_trees_all_equal_shapes_and_dtypes(state, target)
-    chex.assert_trees_all_equal(state, carried("format-4", name))
+    optimizer, params = RUNS_BY_FOLDER["format-4"][name].optimizer, saved["params"]
+    target = optimizer.init(params)
+    if name in ("leaf", "row"):
+        state = serialization.from_state_dict(target, saved["state"])
+        chex.assert_trees_all_equal_shapes_and_dtypes(state, target)
+        chex.assert_trees_all_equal(state, carried("format-4", name))
+        return
+    with pytest.raises(ValueError, match="do not match"):
+        serialization.from_state_dict(target, saved["state"])
+    unpickled = restored("format-4/all.pickle")[name]
+    with pytest.raises(ValueError, match="carry_over"):
+        jax.eval_shape(optimizer.update, params, unpickled, params)
 
 
 def test_an_old_tuple_does_not_pass_for_the_state_of_numbered_layers():
