@@ -44,6 +44,13 @@ def train_step(state: TrainState, images: jax.Array, labels: jax.Array) -> Train
     return state.apply_gradients(grads=jax.grad(loss_fn)(state.params))
 
 
+def restore_to_host(manager: ocp.CheckpointManager, step: int) -> dict:
+    """In its own shapes, so the devices, optimizer or release may have changed."""
+    metadata = manager.metadata(step).item_metadata.tree
+    target = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), metadata)
+    return manager.restore(step, args=ocp.args.StandardRestore(target))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
@@ -63,10 +70,12 @@ def main() -> None:
     state = new_state()
     # A kill can leave half a checkpoint behind, under a temporary name.
     options = ocp.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
-    with ocp.CheckpointManager(args.directory.resolve(), options=options) as manager:
+    directory, handler = args.directory.resolve(), ocp.StandardCheckpointHandler()
+    with ocp.CheckpointManager(
+        directory, options=options, item_handlers=handler
+    ) as manager:
         if (saved := manager.latest_step()) is not None:
-            # Without a target, so that the optimizer or its release may have changed.
-            found = manager.restore(saved, args=ocp.args.StandardRestore())
+            found = restore_to_host(manager, saved)
             state = state.replace(
                 step=found["step"],
                 params=found["params"],

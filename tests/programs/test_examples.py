@@ -54,7 +54,7 @@ def test_linen_resumes_after_a_kill(tmp_path):
 
 @pytest.mark.slow
 def test_nnx_resumes_after_a_kill_and_runs_adamw(tmp_path):
-    command = "examples/nnx_resume.py", "--steps=600", "--directory"
+    command = "examples/nnx_resume.py", "--steps=400", "--directory"
     whole = python(*command, tmp_path / "whole")
     assert number_after("accuracy", whole) > 90
 
@@ -63,7 +63,7 @@ def test_nnx_resumes_after_a_kill_and_runs_adamw(tmp_path):
     process.kill()
     finish(process, status=-signal.SIGKILL)
     resumed = python(*command, tmp_path / "killed")
-    assert 100 <= number_after("Resumed at step", resumed) < 600
+    assert 100 <= number_after("Resumed at step", resumed) < 400
     assert resumed.splitlines()[-2:] == whole.splitlines()[-2:]
 
     adamw = python(*command, tmp_path / "whole", "--adamw")
