@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._carry_over import pickles  # noqa: F401
+from adanorm_optax._carry_over import (
+    links,
+    pickles,  # noqa: F401  (Old pickles need it.)
+)
 from adanorm_optax._carry_over.follow import arrays, follow
-from adanorm_optax._carry_over.match import links, match
+from adanorm_optax._carry_over.match import match
 from adanorm_optax._carry_over.match.moves import Moves
 from adanorm_optax._carry_over.migrate import migrate, unnamed
 from adanorm_optax._carry_over.renaming import Renaming
@@ -86,9 +89,10 @@ def carry_over(
             carried[*new.path, *path] = leaf.value, new.kind in links.OURS
     model.check_all_keys_used()
 
+    paths, leaves = fresh_root.leaves(), jax.tree.leaves(fresh_root.value)
     leaves = [
         _placed_like(leaf, *carried[path]) if path in carried else leaf
-        for path, leaf in zip(fresh_root.leaves(), jax.tree.leaves(fresh), strict=True)
+        for path, leaf in zip(paths, leaves, strict=True)
     ]
     return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 

@@ -119,6 +119,14 @@ def test_our_momentum_does_not_become_an_average_of_the_updates(form):
 
 
 @each_form
+def test_a_schedule_that_may_have_left_for_a_later_link_does_not_start_again(form):
+    saved = form(trained(adagrad_norm(COSINE), count=900))
+    new = optax.chain(adagrad_norm(), optax.scale_by_schedule(COSINE))
+    for rename, count in zip(advice(saved, new), (900, 0), strict=True):
+        assert carry_over(saved, new, FIRST, rename=rename)[1].count == count
+
+
+@each_form
 def test_a_chain_of_ones_own_keeps_its_links_behind_a_new_guard(form):
     links = scale_by_adagrad_norm(), optax.ema(0.9), optax.scale_by_schedule(COSINE)
     saved = trained(optax.chain(*links))

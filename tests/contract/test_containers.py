@@ -99,7 +99,8 @@ CONTAINERS = {
     "an ordered dict": lambda a, b: collections.OrderedDict(a=a, b=b),
     "a named tuple": Pair,
     "a dataclass": Dataclass,
-    "a module": Module,
+    "an Equinox module": Module,
+    "an NNX module": lambda a, b: nnx.Dict(a=Positive(a), b=nnx.Param(b)),
 }
 OPTIMIZERS = {
     "auto": optax.chain(
@@ -139,6 +140,23 @@ def test_trains_logs_and_carries_over_as_dicts_do(optimizer, wrap):
     carried = carry_over(state, optimizer, params)
     assert jax.tree.structure(carried) == jax.tree.structure(state)
     chex.assert_trees_all_equal(*map(jax.tree.leaves, (carried, state)))
+
+
+@pytest.mark.skipif(not hasattr(nnx, "var_defaults"), reason="This Flax has no refs")
+@pytest.mark.parametrize("kind", ["ref", "hijax"])
+def test_mutable_variables_are_logged_and_carried_over(kind):
+    def observed():
+        model = nnx.Dict({name: nnx.Param(x) for name, x in TREES[0].items()})
+        trainer = nnx.Optimizer(model, OPTIMIZERS["auto"], wrt=nnx.Param)
+        trainer.update(model, gradients)
+        params = nnx.state(model)
+        state = carry_over(trainer.opt_state, OPTIMIZERS["auto"], params)
+        return [metrics(x, params=params) for x in (trainer.opt_state, state)]
+
+    gradients = nnx.State({name: nnx.Param(x) for name, x in TREES[1].items()})
+    expected = observed()
+    with nnx.var_defaults(**{kind: True}):
+        assert_close(observed(), expected)
 
 
 @pytest.mark.parametrize("name", ["a box", "a box in a box", "a frozen dict"])

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from adanorm_optax._carry_over import links
 from adanorm_optax._carry_over.follow import arrays, auto, others
 from adanorm_optax._carry_over.follow.arrays import Model
-from adanorm_optax._carry_over.match import links
-from adanorm_optax._carry_over.match.links import Link
+from adanorm_optax._carry_over.links import Link
 from adanorm_optax._carry_over.saved import STACK_REMEDY, Node
 
 

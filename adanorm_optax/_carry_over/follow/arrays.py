@@ -25,22 +25,21 @@ class Model:
         pairs = zip(*paths, strict=False)
         self._box_keys = {"value", *(k for x, bare in pairs for k in x[len(bare) :])}
 
-    def find(self, label: str, array_names: Collection[str]) -> str | None:
+    def find(self, label: str, named: dict[str, str]) -> str | None:
         """The name with this label, once the keys of any boxes are cut off."""
-        by_label = {label: name for name, label in names.labels(array_names).items()}
-        while label not in by_label and label.rpartition("/")[2] in self._box_keys:
+        while label not in named and label.rpartition("/")[2] in self._box_keys:
             label = label.rpartition("/")[0]
-        return by_label.get(label)
+        return named.get(label)
 
     def sources(self, old: dict[str, Shape], new: dict[str, Shape]) -> dict[str, str]:
         """For each fresh name that has one, the saved name whose state it takes."""
         self._check_not_flattened(old, new)
-        sources, homeless = dict[str, str](), []
+        sources, homeless, places = dict[str, str](), [], by_label(new)
         self._seen += old
         for name, label in names.labels(old).items():
             if (moved := self._renaming.forward(label)) is None:
                 continue
-            place = name if moved == label and name in new else self.find(moved, new)
+            place = name if moved == label and name in new else self.find(moved, places)
             if place is None:
                 homeless.append(name)
             elif sources.setdefault(place, name) != name:
@@ -97,6 +96,10 @@ def _no_place(array_names: list[str], cause: str) -> ValueError:
         f"moved, pass `rename={{{label!r}: 'its/new/path'}}`. To drop its state, pass "
         f"`rename={{{label!r}: None}}`. A path's beginning stands for all below it."
     )
+
+
+def by_label(array_names: Collection[str]) -> dict[str, str]:
+    return {label: name for name, label in names.labels(array_names).items()}
 
 
 def by_name(tree: Node) -> dict[str, Node]:

@@ -39,8 +39,9 @@ def follow(saved: Node, fresh: AutoAdaGradState, model: Model) -> AutoAdaGradSta
 
     # An array's momentum may move between its own state and the model's tree.
     averages, tree = names.by_name(fresh.average), saved.children.get("average")
+    places = arrays.by_label(old)
     in_tree = {
-        name if name in old else model.find(names.label_of(name), old): leaf
+        name if name in old else model.find(names.label_of(name), places): leaf
         for name, leaf in (arrays.by_name(tree) if tree else {}).items()
     }
     for name, source in sources.items():

@@ -6,7 +6,7 @@ import numpy as np
 
 from adanorm_optax._carry_over.follow import arrays
 from adanorm_optax._carry_over.follow.arrays import Model
-from adanorm_optax._carry_over.match.links import Link
+from adanorm_optax._carry_over.links import Link
 from adanorm_optax._carry_over.saved import Node, on_host
 from adanorm_optax._core import checks
 

@@ -7,9 +7,11 @@ among the others. Any other saved link needs a key in `rename`.
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
 
-from adanorm_optax._carry_over.match import links, schedules
-from adanorm_optax._carry_over.match.links import OURS, Link, Pair
+from adanorm_optax._carry_over import links
+from adanorm_optax._carry_over.links import OURS, Link, Pair
+from adanorm_optax._carry_over.match import schedules
 from adanorm_optax._carry_over.match.moves import Moves
+from adanorm_optax._carry_over.match.schedules import injected_name
 from adanorm_optax._core.names import Parts
 
 _OPTIMIZERS = {links.AUTO: "auto_adagrad_norm", links.SUMS: "adagrad_norm"}
@@ -20,22 +22,28 @@ def match(saved: Sequence[Link], fresh: Sequence[Link], moves: Moves) -> list[Pa
     """Pairs of a saved and a fresh link. A fresh link that is in none starts anew."""
     _check_is_same_optimizer(saved, fresh)
     moved, dropped = moves.apply(saved, fresh)
+
+    # Ours come first, since `adagrad_norm` keeps its options in links beside its sums.
     old, new = _others(saved, [*moved, dropped]), _others(fresh, moved)
     found = [x for x in _pair_by_kind(old, new, saved, fresh) if x[0].kind in OURS]
-
-    # `adagrad_norm` keeps its momentum and schedules in links beside its sums.
     before, now = schedules.options(moved + found, old, new)
     options = [(x, now[path]) for path, x in before.items() if path in now]
-    dropped += _others(before.values(), options)
     old, new = (_others(x, [*found, before.values(), now.values()]) for x in (old, new))
     found += _pair_by_kind(old, new, saved, fresh)
-
     pairs = moved + options + [x for x in found if not _has_moved(x, found)]
+
+    # What belongs to our options may go, unless a new link could be the same one.
     old, new = _others(saved, [*pairs, dropped]), _others(fresh, pairs)
-    may_go = set(_EXPENDABLE) - {link.kind for link in new}
-    if left_over := [link for link in old if link.kind not in may_go]:
+    rivals = {x.kind for x in _others(new, [now.values()]) if not injected_name(x)}
+    left_over = [
+        link
+        for link in old
+        if not (link.kind in _EXPENDABLE or link in before.values())
+        or link.kind in rivals - {links.AVERAGE}  # One elsewhere is no momentum.
+    ]
+    if left_over:
         raise moves.no_place(left_over, new)
-    return pairs + schedules.keep_places(pairs, dropped, new, now.values())
+    return pairs + schedules.keep_places(pairs, dropped + old, new, now.values())
 
 
 def _others(some: Iterable[Link], taken: Iterable[Iterable[Link]]) -> list[Link]:
@@ -69,7 +77,7 @@ def _pair_by_kind(
                 link.kind,
                 has_types and link.node.type_name,
                 frozenset(labels.intersection(_labels(link.path))),
-                schedules.injected_name(link),
+                injected_name(link),
                 link.kind == links.COUNTER and len(link.node.children),  # Or a wrapper.
                 link.kind == links.AVERAGE and _follows_sums(link, chain),
             )
@@ -98,10 +106,12 @@ def _has_moved(pair: Pair, pairs: Sequence[Pair]) -> bool:
     kind = pair[0].kind
     for other in pairs if kind not in _EXPENDABLE else ():
         old, new = (_order(a.path, b.path) for a, b in zip(pair, other, strict=True))
-        counts = kind not in OURS and other[0].kind not in _EXPENDABLE
+        must_keep_order = kind not in OURS and other[0].kind not in _EXPENDABLE
         # Outside a chain there is no order, but keys tell links of one kind apart.
         is_in_a_chain = isinstance(old, bool) and isinstance(new, bool)
-        if old != new and (kind == other[0].kind or (counts and is_in_a_chain)):
+        if old != new and (
+            kind == other[0].kind or (must_keep_order and is_in_a_chain)
+        ):
             return True
     return False
 

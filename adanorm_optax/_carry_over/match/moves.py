@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from adanorm_optax._carry_over.match.links import UNKNOWN, Link, Pair
+from adanorm_optax._carry_over.links import UNKNOWN, Link, Pair
 from adanorm_optax._carry_over.renaming import Renaming, longest_prefix
 from adanorm_optax._core import names
 from adanorm_optax._core.names import Parts

@@ -6,8 +6,8 @@ it moves, the schedule must keep its place.
 
 from collections.abc import Collection, Sequence
 
-from adanorm_optax._carry_over.match import links
-from adanorm_optax._carry_over.match.links import Link, Pair
+from adanorm_optax._carry_over import links
+from adanorm_optax._carry_over.links import Link, Pair
 from adanorm_optax._carry_over.saved import Node
 from adanorm_optax._core.names import Parts
 
