@@ -38,6 +38,7 @@ Terms:
     idle: An update whose learning rate is 0, or all of whose gradients are.
     time: The number of updates that were not idle, less what new evidence took back.
     surprise: How much more successive gradients agree than usual.
+    array time: The time, or the array's own count of gradients if that is less.
     age: The time in thousands, and at least 1.
 
 In names, "size" alone is a number of values, as in NumPy.

@@ -100,7 +100,8 @@ def test_the_nnx_example_resumes_a_changed_model_with_attention(tmp_path):
     def trees(model, optimizer):
         """The weights and their average."""
         mean = optax.tree.get(optimizer.opt_state, "mean_weights")
-        return [nnx.to_pure_dict(x) for x in (nnx.state(model), mean)]
+        weights = nnx.state(model, nnx.Not(nnx.RngKey))
+        return [nnx.to_pure_dict(x) for x in (weights, mean)]
 
     old = pair(blocks=1, classes=5, seed=0)
     images = np.random.default_rng(0).random((4, 28, 28, 1), "float32")
@@ -119,5 +120,6 @@ def test_the_nnx_example_resumes_a_changed_model_with_attention(tmp_path):
         )
         blocks = {0: fresh["blocks"][0], 1: saved["blocks"][0]}
         chex.assert_trees_all_equal(found, saved | {"head": head, "blocks": blocks})
+    assert new[0].dropout.rngs.key[...] == old[0].dropout.rngs.key[...]
     assert step_size(new[1].opt_state) == step_size(old[1].opt_state) > 0
     assert (new[1].step[...], new[1].opt_state[1].mini_step[...]) == (7, 1)
