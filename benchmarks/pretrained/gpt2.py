@@ -1,5 +1,6 @@
-"""The fine-tuning example's distilgpt2, and low-rank adapters for its last block."""
+"""The fine-tuning example's distilgpt2, its last blocks, and low-rank adapters."""
 
+import functools
 from typing import Any
 
 import jax
@@ -21,10 +22,27 @@ def check() -> None:
     hub.check_language_model(example.MODEL, loss, pretrained(), known_loss=4.0848)
 
 
-@jax.jit
-def last_blocks_input(weights: Any, tokens: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnames="blocks")
+def last_blocks_input(weights: Any, tokens: jax.Array, blocks: int = 1) -> jax.Array:
     _, found = example.GPT2().apply(weights, tokens, capture_intermediates=True)
-    return found["intermediates"][f"h_{example.LAYERS - 2}"]["__call__"][0]
+    return found["intermediates"][f"h_{example.LAYERS - blocks - 1}"]["__call__"][0]
+
+
+def top(weights: Any, words: jax.Array, blocks: int) -> Any:
+    """A copy of the last blocks, and of the output layer for these words."""
+    params, numbers = weights["params"], range(example.LAYERS - blocks, example.LAYERS)
+    parts = {
+        "blocks": [params[f"h_{number}"] for number in numbers],
+        "norm": params["ln_f"],
+        "embedding": params["wte"]["embedding"][words],
+    }
+    return jax.tree.map(jnp.copy, parts)
+
+
+def top_logits(top: Any, x: jax.Array) -> jax.Array:
+    for block in top["blocks"]:
+        x = example.Block().apply({"params": block}, x)
+    return example.LayerNorm().apply({"params": top["norm"]}, x) @ top["embedding"].T
 
 
 def adapted_features(weights: Any, adapters: Any, x: jax.Array) -> jax.Array:

@@ -35,6 +35,14 @@ def tokenize(texts: Iterable[str]) -> list[list[int]]:
     return [[token for token in encode(text).ids if token] for text in texts]
 
 
+def cut(weights: Any, words: np.ndarray, layers: int) -> Any:
+    """With only these rows of the vocabulary, and this many layers."""
+    table = {"weight": weights["embeddings"]["word_embeddings"]["weight"][words]}
+    kept = {str(n): weights["encoder"]["layer"][str(n)] for n in range(layers)}
+    embeddings = weights["embeddings"] | {"word_embeddings": table}
+    return {"embeddings": embeddings, "encoder": {"layer": kept}}
+
+
 def dense(layer: Any, x: jax.Array) -> jax.Array:
     return x @ layer["weight"] + layer["bias"]
 

@@ -1,5 +1,6 @@
 """The vision transformer ViT-Tiny, as trained on ImageNet by Steiner and others."""
 
+import math
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from flax.traverse_util import unflatten_dict
 from benchmarks.pretrained import hub, resnet
 
 MODEL = "timm/vit_tiny_patch16_224.augreg_in21k_ft_in1k"
-HEADS, WIDTH, PATCH, GRID = 3, 192, 16, 14
+HEADS, WIDTH = 3, 192
 
 
 def pretrained(whole: bool = False) -> dict[str, Any]:
@@ -42,21 +43,31 @@ def block(layer: Any, x: jax.Array) -> jax.Array:
     return x + dense(layer["mlp"]["fc2"], jax.nn.gelu(hidden, approximate=False))
 
 
-def embed(weights: Any, images: jax.Array) -> jax.Array:
+def embed(
+    pixels: jax.Array, projection: Any, class_token: jax.Array, positions: jax.Array
+) -> jax.Array:
     """The class token and the patches, with the positions resized to their grid."""
-    count, side = len(images), images.shape[1] // PATCH
-    pixels = jnp.broadcast_to(2 * images - 1, (*images.shape[:3], 3))
-    patches = pixels.reshape(count, side, PATCH, side, PATCH, 3).swapaxes(2, 3)
-    x = dense(weights["patch_embed"]["proj"], patches.reshape(count, side**2, -1))
-    first, grid = jnp.split(weights["pos_embed"], [1], axis=1)
-    grid = jax.image.resize(grid.reshape(GRID, GRID, -1), (side, side, WIDTH), "cubic")
-    token = jnp.broadcast_to(weights["cls_token"] + first, (count, 1, WIDTH))
-    return jnp.concatenate([token, x + grid.reshape(-1, WIDTH)], axis=1)
+    patch, width = math.isqrt(len(projection["kernel"]) // 3), positions.shape[-1]
+    count, side = len(pixels), pixels.shape[1] // patch
+    pixels = jnp.broadcast_to(pixels, (*pixels.shape[:3], 3))
+    patches = pixels.reshape(count, side, patch, side, patch, 3).swapaxes(2, 3)
+    x = dense(projection, patches.reshape(count, side**2, -1))
+    first, grid = jnp.split(positions, [1], axis=1)
+    grid = grid.reshape(-1, math.isqrt(grid.shape[1]), width)
+    grid = jax.image.resize(grid, (side, side, width), "cubic")
+    token = jnp.broadcast_to(class_token + first, (count, 1, width))
+    return jnp.concatenate([token, x + grid.reshape(-1, width)], axis=1)
 
 
 def features(weights: Any, images: jax.Array) -> jax.Array:
     """The images are square, with values from 0 to 1, and one channel or three."""
-    x, layers = embed(weights, images), weights["blocks"]
+    layers = weights["blocks"]
+    x = embed(
+        2 * images - 1,
+        projection=weights["patch_embed"]["proj"],
+        class_token=weights["cls_token"],
+        positions=weights["pos_embed"],
+    )
     for number in range(len(layers)):
         x = block(layers[str(number)], x)
     return normalise(weights["norm"], x[:, 0])

@@ -1,4 +1,4 @@
-"""Validation loss on five tasks that were held out from the optimizer's design.
+"""Validation loss on four tasks that were held out from the optimizer's design.
 
 AdamW and Muon get a sweep of learning rates, and the others one run with their
 defaults. Finished runs are kept in runs.jsonl, so the command resumes.

@@ -1,4 +1,4 @@
-"""Five tasks that played no part in the design of `auto_adagrad_norm`.
+"""Four tasks that played no part in the design of `auto_adagrad_norm`.
 
 They were fixed before it first ran on them. Change nothing in the optimizer because of
 what they show, or they are held out no longer.
@@ -25,10 +25,9 @@ import sklearn
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.datasets import load_sample_images
 
-from benchmarks.pretrained import vit
 from benchmarks.training import held_out_models as models
-from benchmarks.training.data import Data, digits, next_token, split
-from benchmarks.training.tasks import Task, cross_entropy, supervised, with_new_head
+from benchmarks.training.data import Data, next_token, split
+from benchmarks.training.tasks import Task, cross_entropy, supervised
 
 GRAPH_SIZE = 48
 
@@ -51,17 +50,6 @@ def language_model() -> Task:
     data = next_token(text, 128, most=1000)
     task = supervised(models.Llama(), cross_entropy, data, 2500, 32)
     return task._replace(weight_decay=0.1, is_one_pass=True)
-
-
-def vision_transformer() -> Task:
-    """All of a pretrained ViT-Tiny learns MNIST, enlarged to 48 by 48 pixels."""
-
-    def enlarged(pixels: np.ndarray) -> np.ndarray:
-        images = pixels.reshape(-1, 28, 28, 1)
-        return np.asarray(jax.image.resize(images, (len(images), 48, 48, 1), "linear"))
-
-    training, validation = ((enlarged(x), y) for x, y in digits())
-    return with_new_head(vit, (training, validation), 250, 16)
 
 
 def first_nodes(tree: ast.AST) -> list[tuple[str, int, int]]:
@@ -140,7 +128,4 @@ def flow() -> Task:
     return Task(init, bits, training, validation, 5000, 64, outputs=16)
 
 
-TASKS = {
-    task.__name__: task
-    for task in (language_model, vision_transformer, graph_network, unet, flow)
-}
+TASKS = {task.__name__: task for task in (language_model, graph_network, unet, flow)}

@@ -20,7 +20,13 @@ FIRST_RATES = {
     ("language_model", "AdamW"): 3e-3,
     ("language_model", "Muon"): 3e-3,
     ("vision_transformer", "AdamW"): 3e-4,
-    ("vision_transformer", "Muon"): 3e-4,
+    ("self_supervised", "AdamW"): 1e-4,
+    ("vision", "AdamW"): 1e-2,
+    ("t5_encoder", "AdamW"): 3e-3,
+    ("sentence_encoder", "AdamW"): 3e-4,
+    ("last_blocks", "AdamW"): 3e-4,
+    ("adapters", "AdamW"): 1e-2,
+    ("preferences", "AdamW"): 3e-4,
 }
 
 

@@ -295,13 +295,15 @@ def smollm2() -> Task:
     return Task(lambda _: smollm.pretrained(), smollm.loss, *data, 60, 2)
 
 
-def with_new_head(body: ModuleType, data: tuple[Data, Data], *budget: int) -> Task:
+def with_new_head(
+    body: ModuleType, data: tuple[Data, Data], *budget: int, cut: Callable = lambda x: x
+) -> Task:
     """A classifier on the features of a pretrained model, all of which is trained."""
     body.check()
     head = nn.Dense(int(max(labels.max() for _, labels in data)) + 1)
 
     def init(key: jax.Array) -> Any:
-        return body.pretrained(), head.init(key, jnp.zeros(body.WIDTH))
+        return cut(body.pretrained()), head.init(key, jnp.zeros(body.WIDTH))
 
     def loss(params: Any, batch: Data) -> jax.Array:
         logits = head.apply(params[1], body.features(params[0], batch[0]))

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from adanorm_optax import step_size
 from benchmarks import optimizers
-from benchmarks.training import held_out_tasks, long_tasks, settings
+from benchmarks.training import fine_tuning_tasks, held_out_tasks, long_tasks, settings
 from benchmarks.training.tasks import TASKS, Task
 
 PARTS = 10  # The plotted task is validated after each tenth.
@@ -59,7 +59,8 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=1)
 def load(name: str) -> Task:
-    return (TASKS | long_tasks.TASKS | held_out_tasks.TASKS)[name]()
+    others = long_tasks.TASKS | fine_tuning_tasks.TASKS | held_out_tasks.TASKS
+    return (TASKS | others)[name]()
 
 
 class Trainer:

@@ -17,8 +17,15 @@ from support import coarse_products
 from adanorm_optax import __version__
 from benchmarks import device, optimizers, report
 from benchmarks.ablations import ABLATIONS
-from benchmarks.pretrained import gpt2
-from benchmarks.training import held_out, held_out_tasks, long_tasks, plan, runs
+from benchmarks.pretrained import dinov2, gpt2, t5, vit
+from benchmarks.training import (
+    fine_tuning,
+    held_out,
+    held_out_tasks,
+    long_tasks,
+    plan,
+    runs,
+)
 from benchmarks.training.tasks import PRETRAINED, TASKS, adapters
 from benchmarks.training.trainer import Outcome, Run, Trainer
 
@@ -142,6 +149,38 @@ def test_held_out(tmp_path):
     assert counts == {"auto": 1, "whiten": 1, "Prodigy": 1}
     ratio = found["auto"][2][-1] / found["AdamW"][2][-1]
     assert f"{ratio:.3f} (one run)" in output
+
+
+def test_fine_tuning_is_relative_to_a_sweep_that_ends_inside_its_range(tmp_path):
+    def outcome(run):
+        if run.optimizer == "AdamW":  # Its best rate is a decade from the first.
+            loss = 2 + run.seed + math.log10(run.rate / 3e-2) ** 2
+            return Outcome(losses=[loss], step_sizes=[])
+        return Outcome(losses=[4.0 + run.seed], step_sizes=[0.1, 0.2])
+
+    known = runs.Runs(tmp_path / "runs.jsonl", quick=False)
+    known.outcome, names = outcome, ["AdamW", "auto"]
+    row = {name: fine_tuning.measure(known, "t5_encoder", name) for name in names}
+    assert row["AdamW"].step_size == pytest.approx(10**-1.5)
+    table = fine_tuning.table({"t5_encoder": row}, names)
+    assert "1.666 (1.33 to 2.00; 2.0e-01)" in table
+
+
+def test_no_fine_tuning_task_is_held_out():
+    assert not fine_tuning.TASKS.keys() & held_out_tasks.TASKS.keys()
+
+
+def test_the_fine_tuned_blocks_start_as_the_pretrained_model():
+    weights, tokens = gpt2.pretrained(), np.arange(8)[None]
+    top = gpt2.top(weights, np.arange(50257), 2)
+    logits = jax.jit(gpt2.top_logits)(top, gpt2.last_blocks_input(weights, tokens, 2))
+    loss = optax.softmax_cross_entropy_with_integer_labels(logits, tokens).mean()
+    assert abs(loss - jax.jit(gpt2.loss)(weights, (tokens, tokens))) < 1e-3
+
+
+@pytest.mark.parametrize("model", [vit, dinov2, t5])
+def test_a_pretrained_model_gives_its_known_outputs(model):
+    model.check()
 
 
 def test_the_held_out_language_model_is_large_and_sees_its_text_once():

@@ -1,0 +1,149 @@
+"""Fine-tuning tasks that are quick enough to design on.
+
+They keep a model's first or last few layers, and only the words that the text uses.
+The quotations are those of Debian's package `fortunes`, whose files are their topics.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.pretrained import dinov2, gpt2, minilm, t5, vit
+from benchmarks.training import tasks
+from benchmarks.training.data import Data, digits, next_token, split, text
+from benchmarks.training.tasks import Task, cross_entropy, with_new_head
+
+FORTUNES = Path("/usr/share/games/fortunes")
+TOPICS = (
+    "art",
+    "computers",
+    "definitions",
+    "law",
+    "linux",
+    "politics",
+    "science",
+    "work",
+)
+PREFERENCE_STRENGTH = 0.1  # β, as Rafailov and others have it.
+
+
+def resized_digits(side: int) -> tuple[Data, Data]:
+    def resized(pixels: np.ndarray) -> np.ndarray:
+        images, shape = pixels.reshape(-1, 28, 28, 1), (len(pixels), side, side, 1)
+        return np.asarray(jax.image.resize(images, shape, "linear"))
+
+    training, validation = ((resized(x), y) for x, y in digits())
+    return training, validation
+
+
+def vision_transformer() -> Task:
+    """All of ViT-Tiny learns MNIST, enlarged to 48 by 48 pixels."""
+    return with_new_head(vit, resized_digits(48), 250, 16)
+
+
+def self_supervised() -> Task:
+    """Six layers of DINOv2-small learn MNIST, from four patches an image."""
+    return with_new_head(dinov2, resized_digits(28), 200, 16)
+
+
+def quotations(tokenize: Callable) -> tuple[np.ndarray, tuple[Data, Data]]:
+    """The words that are used, and windows of 16 of them with their topics."""
+    if not FORTUNES.is_dir():
+        raise SystemExit(f"{FORTUNES} is missing. Install Debian's package `fortunes`.")
+    rng, parts = np.random.default_rng(0), ([], [])
+    for topic, name in enumerate(TOPICS):
+        texts = (FORTUNES / name).read_text("utf-8").split("\n%\n")
+        for tokens in tokenize(" ".join(x.split()) for x in texts):
+            # A quotation is held out whole.
+            starts = range(0, min(len(tokens), 32) - 15, 16)
+            parts[rng.random() < 0.2].extend(
+                [*tokens[n : n + 16], topic] for n in starts
+            )
+    arrays = [rng.permutation(part) for part in parts]
+    words = np.unique(np.concatenate(arrays)[:, :-1])
+    training, validation = (
+        (np.searchsorted(words, x[:, :-1]), x[:, -1]) for x in arrays
+    )
+    return words, (training, validation)
+
+
+def t5_encoder() -> Task:
+    """Two layers of T5-small's encoder learn the topics of quotations."""
+    words, data = quotations(t5.tokenize)
+    return with_new_head(t5, data, 150, 16, cut=lambda x: t5.with_words(x, words))
+
+
+def sentence_encoder() -> Task:
+    """Three layers of MiniLM learn the same."""
+    words, data = quotations(minilm.tokenize)
+    return with_new_head(minilm, data, 200, 16, cut=lambda x: minilm.cut(x, words, 3))
+
+
+def last_blocks() -> Task:
+    """The last two blocks of distilgpt2 learn Python's reference."""
+    weights = gpt2.pretrained()
+    words, tokens = np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
+    windows = next_token(tokens, 32, most=50)
+    data = [(gpt2.last_blocks_input(weights, words[x], 2), y) for x, y in windows]
+
+    def loss(top: Any, batch: Data) -> jax.Array:
+        return cross_entropy(gpt2.top_logits(top, batch[0]), batch[1]).mean()
+
+    return Task(lambda _: gpt2.top(weights, words, 2), loss, *data, 150, 2)
+
+
+def preferences() -> Task:
+    """Direct preference optimisation (arXiv 2305.18290) of distilgpt2's last block.
+
+    After 8 tokens of Python's reference, its next 8 are preferred to 8 from elsewhere.
+    """
+    weights, rng = gpt2.pretrained(), np.random.default_rng(0)
+    words, tokens = np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
+    chosen = tokens.reshape(-1, 16)
+    rejected = np.hstack([chosen[:, :8], rng.permutation(chosen)[:, 8:]])
+    answers = np.stack([chosen, rejected], 1)[..., 8:]
+    hidden = jnp.stack(
+        [gpt2.last_blocks_input(weights, words[x[:, :-1]]) for x in (chosen, rejected)],
+        1,
+    )
+
+    @jax.jit
+    def margin(top: Any, hidden: jax.Array, answers: jax.Array) -> jax.Array:
+        """How much more likely the chosen answer is, in nats."""
+        logits = gpt2.top_logits(top, hidden.reshape(-1, *hidden.shape[2:]))[:, 7:]
+        surprise = cross_entropy(logits.reshape(*answers.shape, -1), answers).sum(-1)
+        return surprise[:, 1] - surprise[:, 0]
+
+    def loss(top: Any, batch: Any) -> jax.Array:
+        hidden, answers, reference = batch
+        gain = margin(top, hidden, answers) - reference
+        return -jax.nn.log_sigmoid(PREFERENCE_STRENGTH * gain).mean()
+
+    def init(_: Any) -> Any:
+        return gpt2.top(weights, words, 1)
+
+    examples = hidden, answers, margin(init(None), hidden, answers)
+    rows = np.arange(len(chosen))
+    training, validation = (
+        tuple(x[part] for x in examples) for part, _ in split(rows, rows)
+    )
+    return Task(init, loss, training, validation, 150, 4)
+
+
+TASKS = {
+    task.__name__: task
+    for task in (
+        vision_transformer,
+        self_supervised,
+        tasks.vision,
+        t5_encoder,
+        sentence_encoder,
+        last_blocks,
+        tasks.adapters,
+        preferences,
+    )
+}
