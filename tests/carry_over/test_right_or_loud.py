@@ -31,6 +31,10 @@ AUTO, COSINE = auto_adagrad_norm(), optax.cosine_decay_schedule(1.0, 1000)
 inject = optax.inject_hyperparams
 
 
+def as_live(tree):
+    return tree
+
+
 def as_msgpack(tree):
     return serialization.msgpack_restore(serialization.to_bytes(tree))
 
@@ -40,7 +44,10 @@ def as_nnx(tree):
     return nnx.to_pure_dict(nnx.state(nnx.Dict(opt_state=nnx.data(tree))))
 
 
-each_form = pytest.mark.parametrize("form", [lambda x: x, as_msgpack, as_nnx])
+each_form = pytest.mark.parametrize(
+    "form",
+    [as_msgpack, *(pytest.param(x, marks=pytest.mark.slow) for x in (as_live, as_nnx))],
+)
 
 
 def trained(optimizer, params=FIRST, count=None):
@@ -198,11 +205,9 @@ def test_adam_takes_no_new_weights_at_an_old_count(new):
     chex.assert_trees_all_equal(*(x.inner_states["ours"] for x in (state, saved)))
 
 
-@pytest.mark.parametrize("whiten", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    "shape", [(16, 8), pytest.param((64,), marks=pytest.mark.slow)]
-)
-@pytest.mark.compiles_long
+@pytest.mark.parametrize("whiten", [False, True])
+@pytest.mark.parametrize("shape", [(16, 8), (64,)])
+@pytest.mark.slow
 def test_a_new_array_in_an_old_run_steps_as_its_twin_does(shape, whiten, nudge):
     optimizer = auto_adagrad_norm(whiten=whiten)
     start = nudge(0.25 * jax.random.normal(jax.random.key(0), shape))

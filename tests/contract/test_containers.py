@@ -169,7 +169,7 @@ def test_a_checkpoint_has_the_boxes_fields_as_keys(name):
 
 
 @each_container
-@pytest.mark.compiles_long
+@pytest.mark.slow
 def test_the_diagnostics_see_raw_values(wrap):
     def observed(params):
         def loss(params, batch):

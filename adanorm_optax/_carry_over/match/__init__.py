@@ -75,7 +75,7 @@ def _pair_by_kind(
         for link in some:
             key = (
                 link.kind,
-                has_types and link.node.type_name,
+                has_types and link.kind not in OURS and link.node.type_name,
                 frozenset(labels.intersection(_labels(link.path))),
                 injected_name(link),
                 link.kind == links.COUNTER and len(link.node.children),  # Or a wrapper.
