@@ -91,6 +91,14 @@ def _free_compiled_programs():
 
 
 @pytest.fixture
+def compile_once(monkeypatch):
+    """A program that a test runs again finds its compiled code in the tests' cache."""
+    directory = jax.config.jax_compilation_cache_dir
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", directory)
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64():
         yield

@@ -2,16 +2,10 @@ import re
 import signal
 import socket
 
-import jax
 import pytest
 from launch import ROOT, finish, number_after, python, start
 
-
-@pytest.fixture(autouse=True)
-def _compile_once(monkeypatch):
-    """An example that is run again finds its programs in the tests' cache."""
-    directory = jax.config.jax_compilation_cache_dir
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", directory)
+pytestmark = pytest.mark.usefixtures("compile_once")
 
 
 @pytest.mark.slow

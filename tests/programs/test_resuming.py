@@ -15,19 +15,14 @@ from launch import ROOT, number_after, python
 from adanorm_optax import auto_adagrad_norm, step_size
 from examples import nnx_resume
 
+pytestmark = pytest.mark.usefixtures("compile_once")
+
 ON_THE_LAST_DEVICE = """
 import runpy, sys, jax
 jax.config.update("jax_default_device", jax.devices()[-1])
 sys.argv.pop(0)
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
-
-
-@pytest.fixture(autouse=True)
-def _compile_once(monkeypatch):
-    monkeypatch.setenv(
-        "JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir
-    )
 
 
 def pretend_a_gpu_saved(directory):
@@ -53,9 +48,8 @@ def test_an_example_resumes_on_fewer_more_and_other_devices(command, tmp_path):
 
     assert not resumed_at(20, devices=2)
     assert resumed_at(30, devices=1) == 20
-    assert resumed_at(40, devices=3) == 30
     pretend_a_gpu_saved(tmp_path)
-    assert resumed_at(50, devices=1) == 40
+    assert resumed_at(40, devices=3) == 30
 
 
 RESUME_ON_ALL_DEVICES = """
