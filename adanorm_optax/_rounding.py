@@ -139,14 +139,14 @@ def _is_seed(key: Any) -> bool:
 def _as_typed_key(key: Any) -> jax.Array:
     if _is_seed(key):
         return jax.random.key(key)
-    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if checks.is_key(key):
         return jax.random.clone(key)  # Every `init` is meant to draw the same seed.
     return jax.random.wrap_key_data(key, impl=_GENERATORS[key.shape])
 
 
 def _check_key(key: Any) -> None:
     is_array = isinstance(key, jax.Array | np.ndarray)
-    if is_array and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if checks.is_key(key):
         is_valid = key.shape == ()
     else:
         is_raw_key = is_array and key.dtype == jnp.uint32 and key.shape in _GENERATORS

@@ -16,8 +16,8 @@ from adanorm_optax._carry_over.match import match
 from adanorm_optax._carry_over.match.moves import Moves
 from adanorm_optax._carry_over.migrate import migrate, unnamed
 from adanorm_optax._carry_over.renaming import Renaming
-from adanorm_optax._carry_over.saved import Node, is_key, on_host, read
-from adanorm_optax._core import names
+from adanorm_optax._carry_over.saved import Node, on_host, read
+from adanorm_optax._core import checks, names
 from adanorm_optax._core.precision import is_inexact
 
 
@@ -101,7 +101,7 @@ def _placed_like(fresh: Any, value: Any, keeps_types: bool) -> Any:
     """A copy with the type and sharding of `fresh`, which may be donated."""
     if value is fresh:
         return fresh
-    if is_key(fresh):
+    if checks.is_key(fresh):
         data = _placed_like(jax.random.key_data(fresh), value, keeps_types)
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(fresh))
     if not isinstance(fresh, jax.Array):

@@ -27,7 +27,7 @@ class Node:
             return tree
         parts = {k: cls.of(x, (*path, k)) for k, x in names.children(tree).items()}
         children = {k: x for k, x in parts.items() if x.children or x.is_array}
-        value = jax.random.key_data(tree) if is_key(tree) else tree
+        value = jax.random.key_data(tree) if checks.is_key(tree) else tree
         return cls(path=path, value=value, children=children, keys=frozenset(parts))
 
     @property
@@ -127,12 +127,6 @@ def _unboxed(node: Node) -> Node:
     if node.keys == {"value"} and not _is_boxed(node["value"]):
         return node["value"]
     return replace(node, children={k: _unboxed(x) for k, x in node.children.items()})
-
-
-def is_key(x: Any) -> bool:
-    return isinstance(x, jax.Array) and jax.dtypes.issubdtype(
-        x.dtype, jax.dtypes.prng_key
-    )
 
 
 def on_host(x: Any) -> np.ndarray:

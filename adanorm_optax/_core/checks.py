@@ -227,6 +227,12 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, numbers.Number | jax.Array | jax.ShapeDtypeStruct)
 
 
+def is_key(x: Any) -> bool:
+    """Whether it is an array of typed PRNG keys."""
+    is_array = isinstance(x, jax.Array)
+    return is_array and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def _structural_difference(updates: Any, tree: Any, name: str) -> str:
     ours, theirs = (
         [path for path, _ in jax.tree.leaves_with_path(t, is_leaf=is_none)]

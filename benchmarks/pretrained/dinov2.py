@@ -18,10 +18,7 @@ KNOWN_FEATURES = -1.4161, -6.1317, -1.3144
 
 def pretrained() -> dict[str, Any]:
     weights = {}
-    for path, array in hub.arrays(MODEL):
-        if path[-1] == "weight" and array.ndim > 1:
-            path[-1] = "kernel"
-            array = np.moveaxis(array, (0, 1), (-1, -2)).reshape(-1, len(array))
+    for path, array in vit.arrays(MODEL):
         is_cut = path[0] == "encoder" and int(path[2]) >= LAYERS
         if not is_cut and path[-1] != "mask_token":
             weights[*path] = jnp.asarray(array)

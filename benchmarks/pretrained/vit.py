@@ -1,6 +1,7 @@
 """The vision transformer ViT-Tiny, as trained on ImageNet by Steiner and others."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,13 +15,19 @@ MODEL = "timm/vit_tiny_patch16_224.augreg_in21k_ft_in1k"
 HEADS, WIDTH = 3, 192
 
 
-def pretrained(whole: bool = False) -> dict[str, Any]:
-    """Only the whole model has its head."""
-    weights = {}
-    for path, array in hub.arrays(MODEL):
+def arrays(model: str) -> Iterator[tuple[list[str], np.ndarray]]:
+    """As `hub.arrays`, with PyTorch's dense and patch weights as kernels."""
+    for path, array in hub.arrays(model):
         if path[-1] == "weight" and array.ndim > 1:
             path[-1] = "kernel"
             array = np.moveaxis(array, (0, 1), (-1, -2)).reshape(-1, len(array))
+        yield path, array
+
+
+def pretrained(whole: bool = False) -> dict[str, Any]:
+    """Only the whole model has its head."""
+    weights = {}
+    for path, array in arrays(MODEL):
         if whole or path[0] != "head":
             weights[*path] = jnp.asarray(array)
     return unflatten_dict(weights)

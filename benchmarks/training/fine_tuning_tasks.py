@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.pretrained import dinov2, gpt2, minilm, t5, vit
 from benchmarks.training import tasks
-from benchmarks.training.data import Data, digits, next_token, split, text
+from benchmarks.training.data import Data, digits, next_token, split
 from benchmarks.training.tasks import Task, cross_entropy, with_new_head
 
 FORTUNES = Path("/usr/share/games/fortunes")
@@ -86,7 +86,7 @@ def sentence_encoder() -> Task:
 def last_blocks() -> Task:
     """The last two blocks of distilgpt2 learn Python's reference."""
     weights = gpt2.pretrained()
-    words, tokens = np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
+    words, tokens = tasks.words_and_tokens()
     windows = next_token(tokens, 32, most=50)
     data = [(gpt2.last_blocks_input(weights, words[x], 2), y) for x, y in windows]
 
@@ -102,7 +102,7 @@ def preferences() -> Task:
     After 8 tokens of Python's reference, its next 8 are preferred to 8 from elsewhere.
     """
     weights, rng = gpt2.pretrained(), np.random.default_rng(0)
-    words, tokens = np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
+    words, tokens = tasks.words_and_tokens()
     chosen = tokens.reshape(-1, 16)
     rejected = np.hstack([chosen[:, :8], rng.permutation(chosen)[:, 8:]])
     answers = np.stack([chosen, rejected], 1)[..., 8:]

@@ -160,10 +160,15 @@ def long() -> Task:
     return supervised(models.Window(symbols), cross_entropy, data, 20_000, 4)
 
 
+def words_and_tokens() -> tuple[np.ndarray, np.ndarray]:
+    """The words of distilgpt2 in the text's start, and that text by their numbers."""
+    return np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
+
+
 def adapters() -> Task:
     """Rank 8 on distilgpt2's last block, with the text's own words as vocabulary."""
     weights = gpt2.pretrained()
-    words, tokens = np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
+    words, tokens = words_and_tokens()
     windows = next_token(tokens, 32, most=50)
     data = [(gpt2.last_blocks_input(weights, words[x]), y) for x, y in windows]
     embeddings = weights["params"]["wte"]["embedding"][words]
