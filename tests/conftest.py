@@ -1,5 +1,6 @@
 import functools
 import gc
+import os
 import time
 from pathlib import Path
 
@@ -20,6 +21,15 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     jax.config.update("jax_num_cpu_devices", config.getoption("--devices") or 4)
+    # Every core has a worker already, so compiling a program in parts only costs time.
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {flags}"
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each collection would visit all the libraries."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_report_header():
