@@ -21,9 +21,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     jax.config.update("jax_num_cpu_devices", config.getoption("--devices") or 4)
-    # Every core has a worker already, so compiling a program in parts only costs time.
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {flags}"
+    # Every core has a worker already. With threads, small loops take twice as long.
+    os.environ.setdefault("PJRT_NPROC", "1")
 
 
 def pytest_collection_finish():
