@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 COMPILERS := $(VENV)-accelerators
-TRAINING := damping limits long_runs loops rest stalls step_rule
+TRAINING := cases damping limits long_runs loops rest stalls step_rule
 
 # A host with one device compiles other code than a host with several, so there are two
 # runs. ARGS may leave one of them without a test, for which pytest's status is 5.

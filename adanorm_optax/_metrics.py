@@ -41,7 +41,7 @@ def metrics(
             inside any wrappers. Where there are several of either, each one's names
             start with its label or place, as in "head/step_size".
         learning_rate: As for `step_size`. If it is given, all optimizers share it.
-        params: The parameters. Their paths name the guard's counts for each array.
+        params: The parameters. Their paths name the values for each array.
 
     Returns:
         For both optimizers, "step_size". If that differs between arrays or values, it
@@ -55,7 +55,8 @@ def metrics(
         "relative_step", in the units of `initial_step`, times "weight_magnitude". That
         starts near the weights' root mean square, and follows it upwards only while
         they have far to go. "gradient_scale" is the recent gradients' root mean square,
-        and "damping" the factor by which a constant rate has shortened the step.
+        and "damping" the factor by which a constant rate has shortened the step. With
+        `params`, also each array's own step size, as in "step_size/head/kernel".
 
         For `zero_nonfinite`, "bad_updates" and "last_bad_update". With `params`, also
         each of those for each array, as in "bad_updates/head/kernel".
@@ -85,7 +86,8 @@ def metrics(
     def of_optimizer(path: KeyPath, state: OptimizerState) -> Metrics:
         rate = latest_rate(opt_state, path, state, learning_rate)
         if isinstance(state, AutoAdaGradState):
-            return _of_auto(state._replace(average=None), rate)
+            found = _of_auto(state._replace(average=None), rate)
+            return found | _own_step_sizes(path, state, rate, params)
         return _of_adagrad(state, rate)
 
     def of_guard(path: KeyPath, state: GuardState) -> Metrics:
@@ -167,6 +169,22 @@ def _of_auto(state: AutoAdaGradState, rate: jax.Array) -> Metrics:
     with jax.numpy_dtype_promotion("standard"):
         step_size = rate.astype(state.rule.step_size.dtype) * state.rule.step_size
         return {"step_size": step_size, **readings(state)}
+
+
+def _own_step_sizes(
+    path: KeyPath, state: AutoAdaGradState, rate: Any, params: Any
+) -> Metrics:
+    kept = sorted(names.entries(state.arrays))  # As the table has them.
+    if params is None or not kept or names.is_flattened(kept, params):
+        return {}
+    labels = names.labels(_arrays_of(params, kept, path))
+    sizes = _scaled_and_unstacked(rate, state.table.own_step_size)
+    return {f"step_size/{labels[name]}": x for name, x in zip(kept, sizes, strict=True)}
+
+
+@jax.jit
+def _scaled_and_unstacked(rate: jax.Array, sizes: jax.Array) -> tuple[jax.Array, ...]:
+    return jnp.unstack(rate.astype(sizes.dtype) * sizes)
 
 
 @jax.jit

@@ -19,7 +19,10 @@ import jax.numpy as jnp
 
 from adanorm_optax._auto import (
     age,
+    correlation,
     damping,
+    distance,
+    jumps,
     magnitudes,
     momentum,
     scaling,
@@ -88,6 +91,7 @@ AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
 LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
 DAMPING, RECOVERY = "test_damping.py::test_", "test_recovery.py::test_"
+CASE = "test_cases.py::test_is_not_misled"
 # The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": Ablation(scaling, "normalise", rows_only, "co2: auto"),
@@ -102,6 +106,9 @@ ABLATIONS = {
     ),
     "shorter moments with coherence": Ablation(
         age,
+        correlation,
+        distance,
+        jumps,
         "COHERENT_MOMENT_SHARE",
         age.NOISY_MOMENT_SHARE,
         RULE + "a_few_numbers_that_start_near_zero",
@@ -156,6 +163,9 @@ ABLATIONS = {
     ),
     "faster with weight decay": Ablation(
         age,
+        correlation,
+        distance,
+        jumps,
         "aged",
         lambda function, rule, _: function(rule, 0),
         LOOP + "a_hundred_thousand_steps[0.3-1]",
@@ -165,18 +175,27 @@ ABLATIONS = {
     ),
     "large weights slow down": Ablation(
         age,
+        correlation,
+        distance,
+        jumps,
         "aged",
         result_with(least_pace=1),
         LONG + "activations_stay_small[cosine-whiten]",
     ),
     "renewal": Ablation(
         age,
+        correlation,
+        distance,
+        jumps,
         "next_time",
         lambda _, rule: rule.time + 1,
         RECOVERY + "learns_the_teacher[new data at step 20,000-auto]",
     ),
     "price of a renewal": Ablation(
         age,
+        correlation,
+        distance,
+        jumps,
         "lasting_time",
         lambda _, rule: rule.time,
         LONG + "endless_change_keeps_no_run_young[defaults]",
@@ -189,6 +208,9 @@ ABLATIONS = {
     ),
     "late arrays": Ablation(
         age,
+        correlation,
+        distance,
+        jumps,
         "for_array",
         lambda _, aged, array_time: aged,
         "../carry_over/test_right_or_loud.py::"
@@ -196,6 +218,9 @@ ABLATIONS = {
     ),
     "usual agreement": Ablation(
         age,
+        correlation,
+        distance,
+        jumps,
         "_surprise",
         lambda function, rule: function(rule._replace(usual_cosine=0)),
         "repeated_characters: auto",
@@ -213,24 +238,43 @@ ABLATIONS = {
         lambda _, rule, rate: rule.log_damping,
         RECOVERY + "a_finished_run_goes_on_with_more_domains",
     ),
-    "trust": Ablation(
-        step_rule,
-        "_straightness",
+    "trust": Ablation(correlation, "trust", constant(1), "self_supervised: auto"),
+    "correlation time": Ablation(
+        correlation,
+        "step_factor",
         constant(1),
-        LOOP + "ends_near_adamw[momentum before-defaults]",
+        CASE + "[a network, with 0.9 before]",
     ),
     "straightness": Ablation(
-        step_rule, "_straightness", constant(0), RULE + "a_far_target[defaults]"
+        correlation, "STRAIGHTNESS_POWER", 10**6, RULE + "a_far_target[defaults]"
+    ),
+    "smoothness": Ablation(
+        correlation,
+        "_correlation",
+        lambda function, rule: function(rule._replace(smoothness=0)),
+        "co2: auto",
     ),
     "fading as the step rises": Ablation(
-        step_rule, "plan", result_with(fading=1 - step_rule.FADING_SHARE), "co2: whiten"
+        step_rule,
+        "plan",
+        result_with(fadings=1 - step_rule.FADING_SHARE),
+        "co2: whiten",
     ),
     "say of an array": Ablation(trajectory, "_say", constant(1), "batchnorm: auto"),
-    "new origin": Ablation(
-        trajectory,
-        "MOST_REACHES",
-        math.inf,
-        RECOVERY + "weights_may_be_loaded_after_the_first_update",
+    "averaged weights": Ablation(
+        trajectory, "AVERAGE_RATE", 1.0, "vision_transformer: auto"
+    ),
+    "jumps": Ablation(
+        jumps, "has_jumped", constant(False), CASE + "[weights loaded at step 100]"
+    ),
+    "own distance": Ablation(
+        distance, "is_late", constant(False), CASE + "[a body is unfrozen, whiten]"
+    ),
+    "rows in use": Ablation(
+        scaling,
+        "_rows_in_use",
+        lambda _, divisors, layout: layout.row_count,
+        CASE + "[four rows of 50,000 train]",
     ),
     "credit for rounded moves": Ablation(
         trajectory,

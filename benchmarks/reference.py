@@ -171,13 +171,15 @@ def whiten(a: SimpleNamespace, x: Array, t: float) -> Array:
     return np.hstack(whitened)
 
 
-def sizes_of(arrays: list[SimpleNamespace], shapes: list[Shape]) -> tuple[Array, float]:
+def sizes_of(arrays: list[SimpleNamespace], shapes: list[Shape]) -> tuple[Array, Array]:
+    """Each array's magnitude, and its share in a mean over the model."""
     usual = np.array([rows**-0.5 for rows, _ in shapes])
     own, counts = np.array([a.measured_magnitude for a in arrays]), np.prod(shapes, 1)
     votes = counts * (own > 0) if own.any() else counts
     mean_own = np.prod(own ** (votes / votes.sum()))
-    sizes = np.maximum(own, np.clip(mean_own, usual / 4, usual))
-    return sizes, np.prod(sizes ** (votes / votes.sum()))
+    mean_usual = np.prod(usual ** (votes / votes.sum())) if own.any() else usual
+    sizes = np.maximum(own, np.minimum(np.maximum(mean_own, mean_usual / 4), usual))
+    return sizes, votes / votes.sum()
 
 
 def auto_adagrad_norm(
@@ -188,6 +190,7 @@ def auto_adagrad_norm(
     momentum: float = 0,
     weight_decay: float = 0,
     initial_step: float = 4.8e-4,
+    max_step_size: float = np.inf,
 ) -> tuple[list[Array], State]:
     """One step from an unpacked state, which gives the updates and the next state.
 
@@ -197,20 +200,33 @@ def auto_adagrad_norm(
     s = SimpleNamespace(**copy.deepcopy(state))
     arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.time, s.coherence
     shapes = [as_rows(g).shape for g in gradients]
-    sizes, typical = sizes_of(arrays, shapes)
-    distance, damping = min(s.distance, 1), s.damping
-    undecayed = max(initial_step, min(5 * distance, 0.22 * distance ** (1 / 3)))
-    rho = damping * undecayed / np.sqrt(1 + max(t, s.least_time) / 1000)
-    age = max(1000, t, s.least_time) / 1000
-    fading = 0.999 * min(s.step_size / (rho * typical), 1) ** 2
+    sizes, parts = sizes_of(arrays, shapes)
+    typical, lasting_time = np.prod(sizes**parts), max(t, s.least_time)
+    damping, age = s.damping, max(1, lasting_time / 1000)
 
-    updates, sums, voted = [], np.zeros(6), np.zeros(2)
+    def step_at(distance: float, time: float) -> float:
+        step = max(initial_step, min(5 * distance, 0.22 * min(distance, 1) ** (1 / 3)))
+        return step / np.sqrt(1 + time / 1000)
+
+    rho = damping * step_at(s.distance, lasting_time)
+    least = max(initial_step / 5, (initial_step / 0.22) ** 3)
+    own_times = np.array([min(t, a.gradient_count) for a in arrays])
+    is_late = np.array(
+        [max(a.own_distance, least) < min(s.distance, 1) for a in arrays]
+    )
+    own_rhos = [step_at(a.own_distance, min(t, a.gradient_count)) for a in arrays]
+    late_factors = np.where(is_late, np.minimum(np.divide(own_rhos, rho), 1), 1)
+    steady = max(max(s.outwardness, 0) ** 8, (4 * s.smoothness - 1) / 3)
+    v = np.clip(s.recent_cosine, -0.99, 0.99) * (1 - steady)
+    rhos = rho * np.where(is_late, late_factors, np.exp(s.log_late_factor))
+    rhos *= np.sqrt(min(1.5 * (1 - v) / (1 + v), 1))
+    step_size = np.prod(np.minimum(rhos * sizes, max_step_size) ** parts)
+
+    updates, sums, voted, has_moved = [], np.zeros(6), [], []
     for i, (a, size, (m, n)) in enumerate(zip(arrays, sizes, shapes, strict=True)):
         gradient = as_rows(double(gradients[i]))
-        x = d = smoothed = normalise(
-            a, gradient, t, age, c, rho * typical * weight_decay
-        )
-        own_time, a.gradient_count = min(t, a.gradient_count), a.gradient_count + 1
+        x = d = smoothed = normalise(a, gradient, t, age, c, step_size * weight_decay)
+        own_time = own_times[i]
         recent = max(0.02, 1 / (own_time + 1))
         a.mean_square += recent * (np.mean(np.abs(gradient) ** 2) - a.mean_square)
         if hasattr(a, "trace"):
@@ -223,50 +239,80 @@ def auto_adagrad_norm(
             smoothed = a.average + 0.6 * (1 - oscillation) ** 4 * (d - a.average)
         decay_size = typical if t else size
         weights = as_rows(double(params[i]))
-        step = rate * rho * np.clip(typical / size, 1 / age, 1)
-        move = step * (size * smoothed + decay_size * weight_decay * weights)
+        paced = rhos[i] * np.clip(typical / size, 1 / age, 1)
+        step, decay_step = (min(paced * y, max_step_size) for y in (size, decay_size))
+        fading = 0.999 * min(a.own_step_size / step, 1) ** 2
+        a.own_step_size = step
+        move = rate * (step * smoothed + decay_step * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 
         slots = np.arange(len(a.origin))
         rows = (slots * m // len(slots) + a.row_shift.astype(int)) % m
         columns = slots * 2654435769 % 2**32 // 2**16 * n // 2**16
         followed = rows, (columns + a.column_shift.astype(int)) % n
-        x, w, move = x[followed], weights[followed], step * size * x[followed]
-        is_ours = np.abs(a.origin - w) <= 10 * a.reach
-        first = np.where(is_ours, a.origin, w) if t else w
-        a.reach += step * size * max(1, np.abs(x).max())
-        gone, spacing = first - w, ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
-        is_lost = (np.abs(move) < spacing / 2) & (np.abs(gone) < 2 * spacing)
+        x, w, move = x[followed], weights[followed], rate * step * x[followed]
+        shares = 1 / np.bincount(rows)[rows]  # Slots that have one row share it.
+        mean = functools.partial(np.average, axis=-1, weights=shares)
+        first, average = (a.origin, a.origin - a.displacement) if t else (w, w)
+        spacing = ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
+        lag, bar = mean(np.abs(w - average)), 4 ** (1 + min(a.jump_count, 16))
+        usual_lag = bar * a.expected_lag + 2 * mean(spacing)
+        if lag > max(usual_lag, mean(np.abs(average - first)) / 2):
+            first = average = w
+            a.progress = a.own_distance = a.gradient_count = lag = 0.0
+            a.jump_count += 1
+        a.gradient_count += 1
+        a.expected_lag = 0.8 * lag + rate * step * max(1, mean(np.abs(x)))
+        gone = a.displacement = first - (average + 0.2 * (w - average))
+        scale = np.sqrt(a.rows[rows])
+        is_lost = (np.abs(move) < spacing / 2) & (np.abs(first - w) < 2 * spacing)
         first = a.origin = first + is_lost * move
-        w, scale = first - gone, np.sqrt(a.rows[rows])
-        a.gradient_sum = fading * a.gradient_sum + rate * scale * x
+        a.gradient_sum = (gone != 0) * (fading * a.gradient_sum + rate * scale * x)
+        change = x - a.last_scaled
         terms = [
             scale * x.conj() * gone,
             size * np.abs(a.gradient_sum),
             scale * x.conj() * a.last_scaled,
             scale * (np.abs(x) ** 2 + np.abs(a.last_scaled) ** 2) / 2,
+            scale * change.conj() * a.last_change,
+            scale * (np.abs(change) ** 2 + np.abs(a.last_change) ** 2) / 2,
             np.sign((x.conj() * gone).real),
             gone != 0,
         ]
-        shares = 1 / np.bincount(rows)[rows]  # Slots that have one row share it.
-        mean = functools.partial(np.average, axis=-1, weights=shares)
         count = min(m, len(slots)) * n
         own_sums = count * mean(terms).real
         own_sums[0] = a.progress = fading * a.progress + rate * own_sums[0]
-        say = np.sqrt(min(count, len(slots))) / (size * count * mean(scale))
-        voted += say * own_sums[:2]
-        sums, a.last_scaled = sums + own_sums, x
+        voted.append(
+            min(count, len(slots)) / (size * count * mean(scale)) * own_sums[:2]
+        )
+        has_moved.append(gone.any())
+        sums, a.last_scaled, a.last_change = sums + own_sums[2:], x, change
         cosine = min(own_sums[2] / own_sums[3] + mean(w == 0), 1)
         lasting = 0.98 * a.persistence + 0.02 * cosine
         a.persistence = lasting if a.measured_magnitude else 1.0
         now, first = (np.sqrt(np.pi / 2) * mean(np.abs(y)) for y in (w, first))
-        grown = min(max(s.distance / max(rate, 1), 1) * size, 1e15)
+        excess = max(s.distance / max(rate, 1) - 1, 0)
+        grown = min((1 + excess * max(s.outwardness, 0) ** 2) * size, 1e15)
         a.measured_magnitude = min(now, max(first, m**-0.5, grown))
 
-    _, _, agreement, energy, onward, moved = sums
-    trust = max((1 - c) ** 2, (max(onward, 0) / (moved or 1)) ** 8)
-    estimate, cosine = trust * voted[0] / voted[1] / age, agreement / energy
-    s.distance = max(min(s.distance, 1), estimate)
+    def estimate(is_chosen: Array, age: float) -> float:
+        progress, slope = is_chosen @ np.array(voted)
+        trust = 0.6 * (1 - abs(v)) / (1 + abs(v)) / age
+        return min(least, 9.6e-5) + (trust * progress / slope if slope else 0.0)
+
+    before = min(s.distance, 1)
+    s.distance = max(before, estimate(np.ones(len(arrays)), age))
+    owns = np.array([max(a.own_distance, least) for a in arrays])
+    for a, own, own_time in zip(arrays, owns, own_times, strict=True):
+        found = estimate(owns <= 2 * own, max(1, own_time / 1000))
+        risen = max(a.own_distance, found) if own < before else 1
+        a.own_distance = np.float64(min(risen, s.distance, 1))
+    s.log_late_factor = parts @ (np.log(late_factors) * has_moved)
+
+    agreement, energy, change_agreement, change_energy, onward, moved = sums
+    cosine, s.outwardness = agreement / energy, onward / (moved or 1)
+    share = max(0.02, 1 / (t + 1))
+    s.smoothness += share * ((change_agreement / change_energy) ** 2 - s.smoothness)
     s.coherence = 0.98 * c + 0.02 * cosine**2
 
     surprise = max(s.recent_cosine - max(s.usual_cosine, 0), 0)
@@ -282,5 +328,5 @@ def auto_adagrad_norm(
         damping *= 1 + (2 * s.held_for - 1) / (300 + t)
     s.damping = np.clip(damping, 0.15, 1)
     s.held_for = s.held_for + 1 if rate == s.held_rate else 1
-    s.step_size, s.last_rate, s.held_rate = rho * typical, rate, rate
+    s.step_size, s.last_rate, s.held_rate = step_size, rate, rate
     return updates, {**vars(s), "arrays": list(map(vars, arrays))}

@@ -23,7 +23,8 @@ def warmed_up(*arguments, **options):
     def init(params):
         state = optimizer.init(params)
         rule = state.rule._replace(distance=state.rule.distance + 0.5)
-        return state._replace(rule=rule)
+        table = state.table._replace(own_distance=state.table.own_distance + 0.5)
+        return state._replace(rule=rule, table=table)
 
     return optimizer._replace(init=init)
 

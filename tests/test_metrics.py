@@ -41,6 +41,7 @@ def test_autos_numbers_are_what_they_say():
     magnitude = 2 * np.sqrt(np.pi / 2)  # It takes the weights to be normal.
     expected = {
         "step_size": 1e-3 * relative_step * magnitude,
+        "step_size/params": 1e-3 * relative_step * magnitude,
         "relative_step": relative_step,
         "weight_magnitude": magnitude,
         "gradient_scale": 3.0,

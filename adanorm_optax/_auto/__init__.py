@@ -7,8 +7,9 @@
 3. `momentum.py` smooths the direction.
 4. Each weight moves by: learning rate · relative step · magnitude · direction.
 5. `trajectory.py` follows some weights of each array, and gathers their evidence.
-6. `step_rule.py` turns that evidence into the next relative step, with the time from
-   `age.py` and the damping from `damping.py`.
+   `jumps.py` tells when those weights were replaced.
+6. `step_rule.py` turns that evidence into the next relative step, with what
+   `distance.py`, `correlation.py`, `age.py` and `damping.py` find.
 
 They work on the records in `state.py`, which are saved as they are. `initial.py` makes
 a fresh state, `validation.py` checks one, and `readings.py` finds what `metrics` shows.
@@ -29,11 +30,12 @@ Terms:
     slot: The place of one followed weight. `slots.py` says which these are.
     table: What is known of the followed weights, for all slots of all arrays.
     distance: The estimate of how far the weights have to go, in magnitudes.
-    reach: How far this optimizer may have moved a followed weight.
+    late array: One that joined the run, and has not yet reached its distance.
+    lag: How far a weight is from its moving average.
     coherence: The mean cos² of successive scaled gradients. It is 0 for noise.
     oscillation: The part of the coherence that is not their steady agreement.
     persistence: One array's mean cosine of successive scaled gradients.
-    straightness: 1 if all weights keep going away from their origin, and soon 0 if not.
+    outwardness: 1 if all weights go away from their origin, and 0 if half of them do.
     damping: A factor on the step, which decays while the learning rate is constant.
     idle: An update whose learning rate is 0, or all of whose gradients are.
     time: The number of updates that were not idle, less what new evidence took back.

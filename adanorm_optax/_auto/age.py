@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from adanorm_optax._auto.arithmetic import blend
-from adanorm_optax._auto.state import StepRule
+from adanorm_optax._auto.state import RuleState
 
 YOUTH = 1000  # The age is the time over this, and at least 1.
 NOISY_MOMENT_SHARE = 0.001  # Noise needs a long average.
@@ -30,9 +30,9 @@ class Aged(NamedTuple):
     least_pace: jax.Array  # The factor by which large weights may be slowed.
 
 
-def aged(rule: StepRule, shrinkage: jax.Array) -> Aged:
+def aged(rule: RuleState, shrinkage: jax.Array) -> Aged:
     """A young run's rule would let the weights of an old one grow without end."""
-    age = _age(lasting_time(rule))
+    age = age_at(lasting_time(rule))
     share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, rule.coherence)
 
     # As in AdaGrad, gradients that vanish must get steps that vanish. But moments that
@@ -45,7 +45,7 @@ def aged(rule: StepRule, shrinkage: jax.Array) -> Aged:
         rising_share=unbiased(share, rule.time),
         falling_share=falling_share(age),
         # However many bursts of bad data a run has seen, it must forget the next.
-        stale_share=falling_share(_age(rule.time)),
+        stale_share=falling_share(age_at(rule.time)),
         # A tight limit clips a rare class's large gradients and never its small,
         # opposite ones, so the weights drift. It opens as the step decays.
         slack=age,
@@ -70,7 +70,7 @@ def for_array(aged: Aged, array_time: jax.Array) -> Aged:
     )
 
 
-def _age(time: jax.Array) -> jax.Array:
+def age_at(time: jax.Array) -> jax.Array:
     return jnp.maximum(time / YOUTH, 1)
 
 
@@ -79,21 +79,21 @@ def unbiased(share: jax.Array | float, time: jax.Array) -> jax.Array:
     return jnp.maximum(share, 1 / (time + 1))
 
 
-def lasting_time(rule: StepRule) -> jax.Array:
+def lasting_time(rule: RuleState) -> jax.Array:
     return jnp.maximum(rule.time, rule.least_time)
 
 
-def next_time(rule: StepRule) -> jax.Array:
+def next_time(rule: RuleState) -> jax.Array:
     taken_back = _surprise(rule) ** RENEWAL_POWER * jnp.maximum(rule.time - YOUTH, 0)
     return rule.time + 1 - taken_back
 
 
-def next_least_time(rule: StepRule) -> jax.Array:
+def next_least_time(rule: RuleState) -> jax.Array:
     price = RENEWAL_PRICE * _surprise(rule) ** 2
     return rule.least_time + jnp.where(rule.time > YOUTH, price, 0)
 
 
-def _surprise(rule: StepRule) -> jax.Array:
+def _surprise(rule: RuleState) -> jax.Array:
     """How much more successive gradients agree than they used to."""
     # Repeated batches always agree.
     return jnp.maximum(rule.recent_cosine - jnp.maximum(rule.usual_cosine, 0), 0)

@@ -20,6 +20,7 @@ def auto_adagrad_norm(
     learning_rate: optax.ScalarOrSchedule = 1.0,
     *,
     initial_step: jax.typing.ArrayLike | None = None,
+    max_step_size: optax.ScalarOrSchedule | None = None,
     momentum: jax.typing.ArrayLike | None = None,
     weight_decay: optax.ScalarOrSchedule | None = None,
     mask: Any = None,
@@ -43,6 +44,11 @@ def auto_adagrad_norm(
             mean square of each array. The default is 0.00048, and the most is 0.22.
             In a very short run from scratch, 0.03 saves the steps that the estimate
             takes to rise. It may be raised on resuming.
+        max_step_size: A limit on each array's step size, in the units of AdamW's
+            learning rate. It holds from the first update on, for weight decay too,
+            and `learning_rate` multiplies the result. Pass a recipe's peak rate where
+            the loss cannot show what a long step costs, as in preference tuning, in
+            reinforcement learning or on little data. It may be changed on resuming.
         momentum: The decay, in [0, 1), of an average of the scaled gradient. It
             costs a copy of the parameters; 0.9 helps on badly conditioned problems.
             Vectors, such as biases, always get at least 0.8, even with `None`. With
@@ -77,6 +83,7 @@ def auto_adagrad_norm(
     options = Options.checked(
         learning_rate=learning_rate,
         initial_step=initial_step,
+        max_step_size=max_step_size,
         momentum=momentum,
         weight_decay=weight_decay,
         mask=mask,

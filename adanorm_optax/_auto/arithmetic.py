@@ -21,6 +21,14 @@ def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     return jnp.where(is_zero, 0, divide(numerator, jnp.where(is_zero, 1, denominator)))
 
 
+def geometric_mean(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """The weighted mean of the positive values, or 0 if they have no weight."""
+    weights = jnp.where(x > 0, weights, 0)
+    logarithms = jnp.log(jnp.where(x > 0, x, 1))
+    weighted, total = jnp.sum(weights * logarithms), jnp.sum(weights)
+    return jnp.where(total > 0, jnp.exp(ratio(weighted, total)), 0)
+
+
 @jax.custom_jvp
 def divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """JAX's own derivative squares the denominator, which may underflow."""

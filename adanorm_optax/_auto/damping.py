@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from adanorm_optax._auto.arithmetic import ratio
-from adanorm_optax._auto.state import StepRule
+from adanorm_optax._auto.state import RuleState
 
 DAMPING_UPDATES = 300  # At a constant rate, the step has halved after this many.
 LEAST_DAMPING = 0.15  # So that a run can still follow a change.
 SHORT_HOLD = 0.125  # A rate held for a smaller share of the time is no constant.
 
 
-def next_log_damping(rule: StepRule, rate: jax.Array) -> jax.Array:
+def next_log_damping(rule: RuleState, rate: jax.Array) -> jax.Array:
     """It decays while the learning rate is constant, and recovers while it changes."""
     # A long cosine repeats its values in float32. So when a short hold ends, its decay
     # is undone, and its updates count as changes.
@@ -25,7 +25,7 @@ def next_log_damping(rule: StepRule, rate: jax.Array) -> jax.Array:
     return jnp.clip(_lifted(rule, rate) + drift, least, 0)
 
 
-def _lifted(rule: StepRule, rate: jax.Array) -> jax.Array:
+def _lifted(rule: RuleState, rate: jax.Array) -> jax.Array:
     """A new warm-up starts afresh: the share of the rate that is new is not damped."""
     rise = ratio(jnp.maximum(rate - rule.held_rate, 0), rate)
     return jnp.log1p((1 - rise) * jnp.expm1(rule.log_damping))

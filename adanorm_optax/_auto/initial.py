@@ -10,8 +10,8 @@ from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.state import (
     ArrayState,
     AutoAdaGradState,
+    RuleState,
     SampleTable,
-    StepRule,
 )
 from adanorm_optax._core import names
 from adanorm_optax._core.mapped_axes import bound_axes, scalar_zero
@@ -36,17 +36,22 @@ def init(options: Options, params: optax.Params) -> AutoAdaGradState:
     return AutoAdaGradState(
         format=zeros((), jnp.dtype("int32")),
         count=zeros((), jnp.dtype("int32")),
-        rule=StepRule(**{field: zeros(()) for field in StepRule._fields}),
+        rule=RuleState(**{field: zeros(()) for field in RuleState._fields}),
         table=SampleTable(
             row_shift=zeros(shape, jnp.dtype("uint32")),
             column_shift=zeros(shape, jnp.dtype("uint32")),
             origin=zeros(shape, dtype),
+            displacement=zeros(shape, dtype),
             gradient_sum=zeros(shape, dtype),
             last_scaled=zeros(shape, dtype),
+            last_change=zeros(shape, dtype),
             measured_magnitude=zeros(shape[:1]),
             persistence=zeros(shape[:1]),
             progress=zeros(shape[:1]),
-            reach=zeros(shape[:1]),
+            expected_lag=zeros(shape[:1]),
+            jump_count=zeros(shape[:1]),
+            own_distance=zeros(shape[:1]),
+            own_step_size=zeros(shape[:1]),
             mean_square=zeros(shape[:1]),
             gradient_count=zeros(shape[:1]),
         ),

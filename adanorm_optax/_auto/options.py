@@ -18,6 +18,7 @@ from adanorm_optax._core.mapped_axes import Axes, AxisName, as_axes
 class Options:
     learning_rate: optax.Schedule
     initial_step: ArrayLike | None
+    max_step_size: optax.Schedule | None
     momentum: ArrayLike | None
     weight_decay: optax.Schedule | None
     mask: Any
@@ -30,6 +31,7 @@ class Options:
         *,
         learning_rate: optax.ScalarOrSchedule,
         initial_step: ArrayLike | None,
+        max_step_size: optax.ScalarOrSchedule | None,
         momentum: ArrayLike | None,
         weight_decay: optax.ScalarOrSchedule | None,
         mask: Any,
@@ -38,6 +40,8 @@ class Options:
     ) -> Self:
         if initial_step is not None:
             initial_step = _checked_initial_step(initial_step)
+        if max_step_size is not None:
+            max_step_size = _checked_limit(max_step_size)
         if momentum is not None:
             momentum = checks.momentum(momentum)
         if weight_decay is not None:
@@ -50,6 +54,7 @@ class Options:
         return cls(
             learning_rate=_as_schedule("learning_rate", learning_rate),
             initial_step=initial_step,
+            max_step_size=max_step_size,
             momentum=momentum,
             weight_decay=weight_decay,
             mask=mask,
@@ -62,10 +67,15 @@ class Options:
         if self.initial_step is not None:
             initial_step = jnp.asarray(self.initial_step, dtype)
             least_distance = step_rule.distance_for(initial_step)
+        limit = None
+        if self.max_step_size is not None:
+            # A traced limit cannot be checked, and a negative one would step uphill.
+            limit = jnp.maximum(jnp.asarray(self.max_step_size(count), dtype), 0)
         return Hyperparameters(
             learning_rate=jnp.asarray(self.learning_rate(count), dtype),
             momentum=jnp.asarray(0 if self.momentum is None else self.momentum, dtype),
             least_distance=least_distance,
+            max_step_size=limit,
         )
 
     def weight_decays(
@@ -86,6 +96,15 @@ class Options:
 def _as_schedule(name: str, rate: optax.ScalarOrSchedule) -> optax.Schedule:
     checked = checks.checked_rate(name, rate)
     return checked if callable(checked) else optax.constant_schedule(checked)
+
+
+def _checked_limit(limit: optax.ScalarOrSchedule) -> optax.Schedule:
+    def checked(value: ArrayLike) -> ArrayLike:
+        return checks.positive_scalar("max_step_size", value, may_be_infinite=True)
+
+    if callable(limit):
+        return lambda count: checked(limit(count))
+    return optax.constant_schedule(checked(limit))
 
 
 def _checked_initial_step(initial_step: ArrayLike) -> ArrayLike:

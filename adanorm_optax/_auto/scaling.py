@@ -52,12 +52,13 @@ def normalise(
 
     # If the rows' factor waited for these sums, XLA would keep more gradients at once.
     now, past = lax.psum((row_squares.sum(), row_moments.sum()), layout.split)
+    row_count = _rows_in_use(row_divisors, layout)
     recent = layout.row_count * recent_mean_square
     aged = aged._replace(falling_share=_falling_share(now, recent, past, aged))
 
     # Then each column, and none to more than the limit.
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)
-    squares = lax.psum(sums, layout.split) / layout.row_count
+    squares = lax.psum(sums, layout.split) / row_count
     usual = 1 if column_moments is None else _follow(column_moments, squares, aged)
     limit = jnp.minimum(LARGEST_RMS**2 * aged.slack, LARGEST_SPIKE**2)
     divisors = _without_zeros(jnp.maximum(usual, squares / limit))
@@ -65,7 +66,7 @@ def normalise(
         gradient=gradient,
         row_factor=row_factor,
         column_factor=rsqrt(divisors),
-        energy=layout.row_count * divide(squares, divisors),
+        energy=row_count * divide(squares, divisors),
         row_total=now,
     )
 
@@ -77,6 +78,14 @@ def normalise(
     return scaled, state._replace(
         row_moments=row_moments, column_moments=column_moments
     )
+
+
+def _rows_in_use(row_divisors: jax.Array, layout: Layout) -> jax.Array | int:
+    """In a column's mean, a table's unused rows would lengthen the others' steps."""
+    if layout.is_vector:  # It has no column moments, so its steps do not grow.
+        return layout.row_count
+    count = jnp.sum(row_divisors != 0, dtype=row_divisors.dtype)
+    return jnp.maximum(lax.psum(count, layout.split), 1)
 
 
 def _falling_share(

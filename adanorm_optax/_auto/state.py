@@ -32,18 +32,23 @@ class SampleTable(NamedTuple):
     row_shift: jax.Array  # How far the slot has moved from its first place.
     column_shift: jax.Array
     origin: jax.Array  # w₀, the weight at its first gradient.
+    displacement: jax.Array  # w₀ - w̄, where w̄ is the weight's moving average.
     gradient_sum: jax.Array
     last_scaled: jax.Array  # The latest gradient, after step 1.
+    last_change: jax.Array  # That, less the one before it.
     # A value for each array.
     measured_magnitude: jax.Array  # It is 0 before any gradient.
     persistence: jax.Array
-    progress: jax.Array  # The fading sum of ⟨g, w₀ - w⟩, times the learning rate.
-    reach: jax.Array  # How far this optimizer may have moved a followed weight.
+    progress: jax.Array  # The fading sum of ⟨g, w₀ - w̄⟩, times the learning rate.
+    expected_lag: jax.Array  # The mean |w - w̄|, if only this optimizer moves w.
+    jump_count: jax.Array  # How often its weights were found replaced.
+    own_distance: jax.Array  # It is below the run's while the array is late.
+    own_step_size: jax.Array  # Of the latest update, before the learning rate.
     mean_square: jax.Array  # Of the recent gradients.
     gradient_count: jax.Array  # How many gradients it has had that were not all 0.
 
 
-class StepRule(NamedTuple):
+class RuleState(NamedTuple):
     """The scalars from which the next relative step follows."""
 
     step_size: jax.Array  # Of the latest update, before the learning rate.
@@ -57,7 +62,10 @@ class StepRule(NamedTuple):
     coherence: jax.Array
     recent_cosine: jax.Array  # Of successive gradients, with its sign.
     usual_cosine: jax.Array  # The same, over a far longer time.
+    smoothness: jax.Array  # The mean cos² of successive changes of the gradient.
+    outwardness: jax.Array  # The mean sign of the weights' moves from their origins.
     log_damping: jax.Array
+    log_late_factor: jax.Array  # By this factor, late arrays slow the others.
 
 
 class AutoAdaGradState(NamedTuple):
@@ -65,7 +73,7 @@ class AutoAdaGradState(NamedTuple):
 
     format: jax.Array  # `FORMAT`, once an update has written the state.
     count: jax.Array  # type: ignore[assignment]  # Only schedules read it.
-    rule: StepRule
+    rule: RuleState
     table: SampleTable
     arrays: dict[str, ArrayState]  # By name, for each floating-point array with values.
     # The momentum. As a tree like the parameters, it gets their sharding from Flax.

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adanorm_optax._auto import age, slots
+from adanorm_optax._auto import age, distance, jumps, slots
 from adanorm_optax._auto.arithmetic import blend, divide, ratio, real_product
 from adanorm_optax._auto.layout import Layout, for_each
 from adanorm_optax._auto.state import SampleTable
 from adanorm_optax._auto.step_rule import RECENT_SHARE, Evidence, Plan
 from adanorm_optax._core.precision import inverse_root
 
-MOST_REACHES = 10.0  # A weight that is further from its origin was moved by others.
+AVERAGE_RATE = 0.2  # The share of the newest weight in its moving average.
 _LARGEST_MAGNITUDE = 1e15  # It only keeps the arithmetic finite.
 
 
@@ -58,56 +58,90 @@ def follow(
         return ratio(total(is_active * values), total(is_active))
 
     # Find where each weight stands. Its trajectory starts at its first gradient, and
-    # again if it was replaced, as by weights that are loaded after an update.
-    is_replaced = (
-        abs(table.origin - sample.weight) > MOST_REACHES * table.reach[:, None]
+    # again if its array's weights were replaced.
+    weight = sample.weight
+    gap = for_each(precisions, like=votes)[:, None] * jnp.abs(weight)
+    origin = jnp.where(is_new, weight, table.origin)
+    displacement = jnp.where(is_new, 0, table.displacement)
+    lag = mean(jnp.abs(origin - weight - displacement))
+    has_jumped = jumps.has_jumped(
+        table, lag=lag, travel=mean(jnp.abs(displacement)), gap=mean(gap)
     )
-    origin = jnp.where(is_new | is_replaced, sample.weight, table.origin)
-    displacement = origin - sample.weight
+    table = _restarted(table, has_jumped)
+    origin = jnp.where(has_jumped[:, None], weight, origin)
+    # The last few steps overshoot in the sharp directions, and the gradient pushes back
+    # even where the step size is right. The average has little of that overshoot.
+    displacement = blend(displacement, origin - weight, AVERAGE_RATE)
+    displacement = jnp.where(has_jumped[:, None], 0, displacement)
 
     # A 16-bit weight ignores the first small moves, and would never show that it has
     # further to go. So those count as made, up to two gaps between 16-bit values.
     move = plan.steps[:, None] * scaled
-    gap = for_each(precisions, like=votes)[:, None] * jnp.abs(sample.weight)
-    is_credited = (jnp.abs(move) < gap / 2) & (jnp.abs(displacement) < 2 * gap)
+    is_credited = (jnp.abs(move) < gap / 2) & (jnp.abs(origin - weight) < 2 * gap)
     origin += jnp.where(is_credited, move, 0)
 
     # Add up what it shows. The gradient is the scaled one at its row's scale.
     scale = is_active * sample.row_moment * inverse_root(sample.row_moment)
     along, rate = real_product(scaled, displacement), plan.learning_rate
-    gradient_sum = plan.fading * table.gradient_sum + rate * scale * scaled
-    progress = plan.fading * table.progress + rate * total(scale * along)
-    energy = sum(real_product(x, x) for x in (scaled, last_scaled)) / 2
+    gradient_sum = plan.fadings[:, None] * table.gradient_sum + rate * scale * scaled
+    # The pull on a weight that is pruned or frozen would only dilute the estimate.
+    has_moved = displacement != 0
+    gradient_sum = jnp.where(has_moved, gradient_sum, 0)
+    progress = plan.fadings * table.progress + rate * total(scale * along)
+    say, change = _say(votes, mean(scale), plan.magnitudes), scaled - last_scaled
+
+    def agreement(x: jax.Array, y: jax.Array) -> jax.Array:
+        """Weighted by the scale, so that rows with a large gradient outvote others."""
+        return has_gradient * total(scale * real_product(x, y))
+
+    def energy(x: jax.Array, y: jax.Array) -> jax.Array:
+        squares = real_product(x, x) + real_product(y, y)
+        return has_gradient * total(scale * squares) / 2
+
     evidence = Evidence(
-        progress=progress,
-        slope=plan.magnitudes * total(jnp.abs(gradient_sum)),
-        say=_say(votes, mean(scale), plan.magnitudes),
-        # Weighted by the scale, so that rows with a large gradient outvote idle ones.
-        agreement=total(scale * real_product(scaled, last_scaled)),
-        energy=has_gradient * total(scale * energy),
+        sums=distance.Sums(
+            progress=say * progress,
+            slope=say * plan.magnitudes * total(jnp.abs(gradient_sum)),
+        ),
+        agreement=agreement(scaled, last_scaled),
+        energy=energy(scaled, last_scaled),
+        change_agreement=agreement(change, table.last_change),
+        change_energy=energy(change, table.last_change),
         outward=total(jnp.sign(along)),
-        moved=total(displacement != 0),
+        moved=total(has_moved),
         has_gradient=has_gradient,
     )
 
     # Longer steps give larger weights, so without a ceiling the two would run away.
-    weight = origin - displacement
     now, first = (root_mean_square(mean(jnp.abs(x))) for x in (weight, origin))
     ceilings = jnp.maximum(first, jnp.minimum(plan.ceilings, _LARGEST_MAGNITUDE))
 
     table = slots.move_on(table, layouts, ~is_active, sample.row_moment == 0)
     recent_share = age.unbiased(RECENT_SHARE, plan.times)
+    own_move = jnp.maximum(plan.steps, mean(jnp.abs(move)))
     return table._replace(
         origin=origin,
+        displacement=displacement,
         gradient_sum=gradient_sum,
         last_scaled=jnp.where(has_gradient[:, None], scaled, last_scaled),
+        last_change=jnp.where(has_gradient[:, None], change, table.last_change),
         measured_magnitude=jnp.minimum(now, ceilings),
         persistence=_next_persistence(table, evidence, mean(weight == 0)),
         progress=progress,
-        reach=table.reach + jnp.maximum(plan.steps, jnp.abs(move).max(1)),
+        expected_lag=jnp.where(has_jumped, 0, (1 - AVERAGE_RATE) * lag) + own_move,
         mean_square=blend(table.mean_square, mean_squares, recent_share),
         gradient_count=table.gradient_count + has_gradient,
     ), evidence
+
+
+def _restarted(table: SampleTable, has_jumped: jax.Array) -> SampleTable:
+    """An array that has jumped joins the run anew. Its sums restart with its origin."""
+    return table._replace(
+        progress=jnp.where(has_jumped, 0, table.progress),
+        jump_count=table.jump_count + has_jumped,
+        own_distance=jnp.where(has_jumped, 0, table.own_distance),
+        gradient_count=jnp.where(has_jumped, 0, table.gradient_count),
+    )
 
 
 def take(table: SampleTable, is_chosen: Sequence[bool]) -> SampleTable:
@@ -137,10 +171,10 @@ def _say(votes: jax.Array, scale: jax.Array, magnitude: jax.Array) -> jax.Array:
 
     The arrays with the largest gradients are the noisiest. If they outvoted the others,
     the estimate would stay near 0. A mean over few weights is noisy too, so an array
-    counts by the root of how many different weights it has in the table.
+    counts by how many different weights it has in the table.
     """
     count = votes.sum(1)
-    share = jnp.sqrt(jnp.minimum(count, votes.shape[1])) / count
+    share = jnp.minimum(count, votes.shape[1]) / count
     return divide(ratio(share, scale), magnitude)
 
 

@@ -124,7 +124,7 @@ def _step(
         table, sample, row_totals, precisions, layouts, plan
     )
     # 6. Revise the relative step.
-    rule = step_rule.revise(state.rule, evidence, plan)
+    rule, table = step_rule.revise(state.rule, table, evidence, plan)
 
     arrays = {n: x.state._replace(sketch=sketches.get(n)) for n, x in results.items()}
     averages = {name: x.average for name, x in results.items()}

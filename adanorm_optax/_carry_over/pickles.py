@@ -29,6 +29,11 @@ Table = namedtuple(
     "row_shift column_shift origin gradient_sum last_scaled measured_magnitude "
     "persistence progress reach mean_square",
 )
+StepRule = namedtuple(
+    "StepRule",
+    "step_size last_rate held_rate held_for time least_time distance coherence "
+    "recent_cosine usual_cosine log_damping",
+)
 
 _of_auto = {
     kind.__name__: kind
@@ -41,7 +46,7 @@ _of_auto = {
         WhitenedLeafState,
     )
 }
-vars(state).update(_of_auto, AutoState=AutoState, Table=Table)
+vars(state).update(_of_auto, AutoState=AutoState, Table=Table, StepRule=StepRule)
 vars(_auto).update(AutoAdaGradNormState=AutoAdaGradNormState)
 vars(scaling).update(Moments=Moments)
 vars(_guard).update(ZeroNonfiniteState=ZeroNonfiniteState)

@@ -74,7 +74,8 @@ def test_batches_that_alternate_do_not_stop_the_run(whiten, nudge):
 def step_sizes_at(rates):
     """On gradients of pure noise, so that only the rates can set two runs apart."""
     optimizer = auto_adagrad_norm(lambda count: rates[count])
-    gradients, start = normal(1, len(rates), 64), jnp.ones(64)
+    # At 0 no move is credited as lost to rounding, so the distance stays exactly.
+    gradients, start = normal(1, len(rates), 64), jnp.zeros(64)
 
     def body(state, gradient):
         _, state = optimizer.update(gradient, state, start)

@@ -28,19 +28,23 @@ NARROW_TOLERANCE = {"bfloat16": 1e-2, "float16": 2e-3}
 def gradient_at(t, drift, rng):
     """A drift that stops, then noise along one direction, with two spikes."""
     noise = 0.1 * rng.normal(size=drift.shape)
-    noise += (t >= 50) * (-1) ** t * rng.uniform(0.5, 1)
+    noise += (t >= 70) * (-1) ** t * rng.uniform(0.5, 1)
     spike = {0: 10, 110: 100}.get(t, 1)
-    return np.asarray(spike * ((t < 50) * np.asarray(drift) + noise), drift.dtype)
+    return np.asarray(spike * ((t < 70) * np.asarray(drift) + noise), drift.dtype)
 
 
 def far_states(state, gradients):
     """States that only a far longer run would reach, each with its gradients."""
 
-    def with_rule(gradient_count=1e6, **values):
+    def with_rule(gradient_count=1e6, own=1, **values):
         values = {k: jnp.full_like(state.rule.step_size, v) for k, v in values.items()}
         counts = jnp.full_like(state.table.gradient_count, gradient_count)
-        table = state.table._replace(gradient_count=counts)
-        return state._replace(rule=state.rule._replace(**values), table=table)
+        rule = state.rule._replace(**values)
+        distances = jnp.minimum(rule.distance, 1) * jnp.resize(
+            jnp.array(own), counts.shape
+        )
+        table = state.table._replace(gradient_count=counts, own_distance=distances)
+        return state._replace(rule=rule, table=table)
 
     # A rate that is held, falls or rises, after a hold that is just short or just long.
     for ratio, held_for in itertools.product([1, 1.005, 0.7], [127, 128]):
@@ -57,9 +61,30 @@ def far_states(state, gradients):
     # The arrays have joined an old run.
     for gradient_count in (1, 30):
         yield with_rule(gradient_count, time=20_000), [3 * g for g in gradients]
-    # Some weights are now too far from their origins.
-    reach = jnp.abs(state.table.origin).mean(1) / 10
-    yield state._replace(table=state.table._replace(reach=reach)), gradients
+    # Some have not yet caught up, among which the last two are peers.
+    for gradient_count in (30, 1500):
+        late = {"own": [1, 0, 0.01, 0.0199], "log_late_factor": -0.5, "time": 3000}
+        yield with_rule(gradient_count, distance=0.01, **late), gradients
+    # The gradients' agreement is noise, or partly a smooth or a straight descent.
+    for smoothness, outwardness in [(0, 0), (0.5, 0.5), (0.1, 0.95)]:
+        steady = {"smoothness": smoothness, "outwardness": outwardness}
+        yield with_rule(recent_cosine=0.995, distance=1.5, **steady), gradients
+    # The weights are a little more or less than a jump from their averages.
+    for lags, jump_count, travel in [
+        (3.99, 0, 0),
+        (4.02, 0, 0),
+        (15, 1, 0),
+        (17, 1, 1.99),
+        (17, 1, 2.01),
+    ]:
+        lag = 1000 * (1 + jnp.abs(state.table.origin).max())
+        table = state.table._replace(
+            origin=state.table.origin + (1 + travel) * lag,
+            displacement=jnp.full_like(state.table.origin, travel * lag),
+            expected_lag=jnp.full_like(state.table.expected_lag, lag / lags),
+            jump_count=jnp.full_like(state.table.jump_count, jump_count),
+        )
+        yield state._replace(table=table), gradients
     # In an old run, a spike meets a wider limit, and vanishing gradients a long memory.
     cases = [(5000, 1, 0), (1500, 0.01, 0.9), (3000, 100, 0.1), (50_000, 100, 0.1)]
     for time, size, coherence in cases:
@@ -119,6 +144,11 @@ def check_steps(dtype, options, shapes=SHAPES):
         ("float64", {"whiten": True, "weight_decay": 0.1}),
         ("float32", {"momentum": 0.9, "weight_decay": 0.1, "initial_step": 0.03}),
         ("bfloat16", {}),
+        pytest.param(
+            "float32",
+            {"max_step_size": 0.01, "weight_decay": 0.1},
+            marks=pytest.mark.slow,
+        ),
         pytest.param("float16", {}, marks=pytest.mark.slow),
         pytest.param("float32", {"whiten": True}, marks=pytest.mark.slow),
         pytest.param("complex128", {"momentum": 0.5}, marks=pytest.mark.slow),

@@ -232,7 +232,10 @@ OUT_OF_RANGE = ["auto-no-params", "auto-at-rest"]
 def test_a_run_saved_in_format_3_or_4_carries_on(folder, name):
     saved, sizes, updates = resumed(folder, name)
     if RUNS_BY_FOLDER[folder][name].dtype == "float32":
-        assert_close(updates, saved["updates"], 1e-4)
+        # A scalar used to count as 0.25 at least, and now has the model's floor.
+        released = dict(saved["updates"])
+        assert 0.25 < updates.pop("scale") / released.pop("scale") < 1 + 1e-4
+        assert_close(updates, released, 1e-4)
     else:  # The same draws round nearly every weight to the same neighbour.
         assert np.mean(updates["wide"] == saved["updates"]["wide"]) > 0.99
     np.testing.assert_allclose(sizes[0], saved["sizes"][0], 1e-3)

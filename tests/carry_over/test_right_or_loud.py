@@ -225,11 +225,13 @@ def test_a_new_array_in_an_old_run_steps_as_its_twin_does(shape, whiten, nudge):
 
     params = {"old": start}
     (params, saved), _ = descend(params, optimizer.init(params), 20_000)
-    params["new"] = params["old"]
+    params["new"] = start
     _, moves = descend(params, carry_over(saved, optimizer, params), 1500)
     ratios = moves["new"] / moves["old"]
     assert ratios.max() < 2
-    assert ratios.min() > 0.5
+    # It first finds a step of its own, and has as far to go as the twin had.
+    assert ratios[0] < 0.1
+    assert ratios[1000:].min() > 0.5
 
 
 @pytest.mark.parametrize("shape", [(4, 32), (4, 40), (16, 8)])

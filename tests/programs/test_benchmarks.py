@@ -300,7 +300,10 @@ def test_an_ablation_fits_the_package_and_has_a_trial(name):
         file, test = ablation.trial.partition("[")[0].split("::")
         assert f"def {test}(" in (Path(__file__).parents[1] / "auto" / file).read_text()
     else:
-        assert ablation.trial.partition(":")[0] in TASKS | long_tasks.TASKS
+        assert (
+            ablation.trial.partition(":")[0]
+            in TASKS | long_tasks.TASKS | fine_tuning.TASKS
+        )
 
 
 def test_changes():

@@ -10,9 +10,9 @@ from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.state import (
     ArrayState,
     AutoAdaGradState,
+    RuleState,
     SampleTable,
     Sketch,
-    StepRule,
 )
 from adanorm_optax._carry_over.follow import arrays
 from adanorm_optax._carry_over.follow.arrays import Model
@@ -22,8 +22,8 @@ from adanorm_optax._core.rows import reduced_shape
 
 
 def follow(saved: Node, fresh: AutoAdaGradState, model: Model) -> AutoAdaGradState:
-    rule = StepRule(
-        **{field: saved["rule"][field].numbers(()) for field in StepRule._fields}
+    rule = RuleState(
+        **{field: saved["rule"][field].numbers(()) for field in RuleState._fields}
     )
     state = fresh._replace(
         format=saved["format"].numbers(()), count=saved["count"].numbers(()), rule=rule

@@ -103,11 +103,62 @@ def is_format_4(node: Node) -> bool:
 
 
 def from_4_to_5(node: Node) -> dict[str, Any]:
-    """Each array counts its own gradients, and the state holds its format's number."""
-    count, time = node["count"].numbers(()), node["rule"]["time"].numbers(())
-    has_gradient = node["table"]["mean_square"].numbers() > 0
-    table = node["table"].children | {"gradient_count": has_gradient * time}
-    return node.children | {"format": 5 * (count > 0), "table": table}
+    """Each array gets a count, a distance and a step size of its own."""
+    rule = {field: x.numbers(()) for field, x in node["rule"].children.items()}
+    old, count = node["table"], node["count"].numbers(())
+    arrays = {name: _with_used_rows(x) for name, x in node["arrays"].children.items()}
+    shapes = [_shape_in_4(x) for _, x in sorted(node["arrays"].children.items())] or [
+        ()
+    ]
+    measured = old["measured_magnitude"].numbers((len(shapes),))
+    each, mean = _magnitudes(measured, shapes)
+    _, new_mean = _magnitudes(measured, shapes, has_one_floor=measured.any())
+
+    # The floor under the magnitudes has moved, and the distance makes up for that.
+    distance = float(node["rule"]["distance"].numbers(()))
+    if distance < 1 and mean != new_mean:
+        step = min(0.22 * distance ** (1 / 3), 5 * distance) * mean / new_mean
+        distance = min(_distance_for(step), 1)
+    # Format 4's factor on the estimate, which a later one must not undo.
+    trust = (1 - node["rule"]["coherence"].numbers(())) ** 2
+    time = node["rule"]["time"].numbers(())
+    paces = np.clip(mean / each, 1 / max(time / 1000, 1), 1)
+    has_gradient = old["mean_square"].numbers(measured.shape) > 0
+    table = {field: x for field, x in old.children.items() if field != "reach"} | {
+        # It catches up within some 20 updates, which must not pass for a jump.
+        "displacement": 0 * old["origin"].numbers(),
+        "expected_lag": 10 * old["reach"].numbers(),
+        "last_change": 0 * old["origin"].numbers(),
+        "progress": old["progress"].numbers() * trust,
+        "jump_count": 0 * measured,
+        "own_distance": has_gradient * min(distance, 1),
+        "own_step_size": node["rule"]["step_size"].numbers(()) * paces * each / mean,
+        "gradient_count": has_gradient * time,
+    }
+    # Until it is measured, no agreement of the gradients counts as noise.
+    new = {"smoothness": time > 0, "outwardness": time > 0, "log_late_factor": 0}
+    return node.children | {
+        "format": 5 * (count > 0),
+        "rule": rule | new | {"distance": distance},
+        "table": table,
+        "arrays": arrays or node["arrays"],
+    }
+
+
+def _shape_in_4(array: Node) -> Shape:
+    rows = np.shape(array["row_moments"].value)
+    columns = array.children.get("column_moments")
+    return tuple(map(max, rows, np.shape(columns.value))) if columns else rows
+
+
+def _with_used_rows(array: Node) -> dict[str, Any]:
+    """A column's mean now leaves out the rows that have had no gradient."""
+    if "column_moments" not in array.children:
+        return array.children
+    share = np.mean(array["row_moments"].numbers() > 0) or 1
+    return array.children | {
+        "column_moments": array["column_moments"].numbers() / share
+    }
 
 
 def row_shape(shape: Shape) -> Shape:
@@ -182,14 +233,17 @@ def _measured(weights: Any, leaf: Node) -> float:
     return has_gradient * math.sqrt(math.pi / 2) * mean
 
 
-def _magnitudes(measured: np.ndarray, shapes: list[Shape]) -> tuple[np.ndarray, float]:
-    """Format 4's, for each array and as a geometric mean."""
+def _magnitudes(
+    measured: np.ndarray, shapes: list[Shape], has_one_floor: bool = False
+) -> tuple[np.ndarray, float]:
+    """For each array, and as a geometric mean. In format 5, all have one floor."""
     standard = np.array([max(shape, default=1) ** -0.5 for shape in shapes])
     sizes = np.array(list(map(math.prod, shapes)), float)
     if measured.any():
         sizes *= measured > 0
     shares = sizes / sizes.sum()
-    least = np.clip(np.prod(measured**shares), standard / 4, standard)
+    floor = (np.prod(standard**shares) if has_one_floor else standard) / 4
+    least = np.clip(np.prod(measured**shares), floor, standard)
     each = np.maximum(measured, least)
     return each, float(np.prod(each**shares))
 

@@ -1,0 +1,42 @@
+"""Small problems that once misled the estimate of the step size."""
+
+import pytest
+
+from benchmarks import cases
+
+pytestmark = pytest.mark.slow
+
+# AdamW's errors at its best rates, from `python -m benchmarks.cases`.
+ADAMW = {
+    "a learnt variance": 0.307,
+    "weights loaded at step 10": 0.298,
+    "units are reordered": 0.184,
+    "a factorisation machine": 0.0425,
+    "batches of four": 0.0839,
+}
+
+
+@pytest.mark.parametrize("title", ADAMW)
+def test_ends_near_tuned_adamw(title, nudge):
+    assert cases.score(title, "auto", nudge=nudge) < 1.5 * ADAMW[title]
+
+
+MOST_ERRORS = {
+    # The error at the start is 1, and a new optimizer at that step leaves 0.56.
+    "a body is unfrozen": 1.5 * 0.56,
+    "a body is unfrozen, whiten": 1.5 * 0.56,
+    # The update that finds the jump is still a long one.
+    "weights loaded at step 100": 2,
+    # Three times AdamW's error.
+    "four rows of 50,000 train": 3 * 0.00385,
+    "98% pruned": 3 * 0.000387,
+    # Three times our own error without the link.
+    "a network, with 0.9 before": 3 * 0.00038,
+}
+
+
+@pytest.mark.parametrize("title", MOST_ERRORS)
+def test_is_not_misled(title, nudge):
+    name = "whiten" if title.endswith("whiten") else "auto"
+    error = cases.score(title.removesuffix(", whiten"), name, nudge=nudge)
+    assert error < MOST_ERRORS[title]
