@@ -217,7 +217,7 @@ def auto_adagrad_norm(
     own_rhos = [step_at(a.own_distance, min(t, a.gradient_count)) for a in arrays]
     late_factors = np.where(is_late, np.minimum(np.divide(own_rhos, rho), 1), 1)
     steady = max(max(s.outwardness, 0) ** 8, (4 * s.smoothness - 1) / 3)
-    v = np.clip(s.recent_cosine, -0.99, 0.99) * (1 - steady)
+    v = np.clip(s.recent_cosine, -0.99, np.clip(2.5 - 10 * s.smoothness, 0, 0.99)) * (1 - steady)
     rhos = rho * np.where(is_late, late_factors, np.exp(s.log_late_factor))
     rhos *= np.sqrt(min(1.5 * (1 - v) / (1 + v), 1))
     step_size = np.prod(np.minimum(rhos * sizes, max_step_size) ** parts)

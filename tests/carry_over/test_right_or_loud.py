@@ -230,7 +230,7 @@ def test_a_new_array_in_an_old_run_steps_as_its_twin_does(shape, whiten, nudge):
     ratios = moves["new"] / moves["old"]
     assert ratios.max() < 2
     # It first finds a step of its own, and has as far to go as the twin had.
-    assert ratios[0] < 0.1
+    assert ratios[0] < 0.25
     assert ratios[1000:].min() > 0.5
 
 

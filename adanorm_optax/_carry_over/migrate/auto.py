@@ -112,15 +112,9 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
     ]
     measured = old["measured_magnitude"].numbers((len(shapes),))
     each, mean = _magnitudes(measured, shapes)
-    _, new_mean = _magnitudes(measured, shapes, has_one_floor=measured.any())
-
-    # The floor under the magnitudes has moved, and the distance makes up for that.
-    distance = float(node["rule"]["distance"].numbers(()))
-    if distance < 1 and mean != new_mean:
-        step = min(0.22 * distance ** (1 / 3), 5 * distance) * mean / new_mean
-        distance = min(_distance_for(step), 1)
-    # Format 4's factor on the estimate, which a later one must not undo.
-    trust = (1 - node["rule"]["coherence"].numbers(())) ** 2
+    distance = node["rule"]["distance"].numbers(())
+    # The factors on the estimate in the two formats, so that it stays as it was.
+    trust = (1 - node["rule"]["coherence"].numbers(())) ** 2 / 0.6
     time = node["rule"]["time"].numbers(())
     paces = np.clip(mean / each, 1 / max(time / 1000, 1), 1)
     has_gradient = old["mean_square"].numbers(measured.shape) > 0
@@ -131,7 +125,7 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
         "last_change": 0 * old["origin"].numbers(),
         "progress": old["progress"].numbers() * trust,
         "jump_count": 0 * measured,
-        "own_distance": has_gradient * min(distance, 1),
+        "own_distance": (has_gradient | (measured > 0)) * min(distance, 1),
         "own_step_size": node["rule"]["step_size"].numbers(()) * paces * each / mean,
         "gradient_count": has_gradient * time,
     }
@@ -139,7 +133,7 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
     new = {"smoothness": time > 0, "outwardness": time > 0, "log_late_factor": 0}
     return node.children | {
         "format": 5 * (count > 0),
-        "rule": rule | new | {"distance": distance},
+        "rule": rule | new,
         "table": table,
         "arrays": arrays or node["arrays"],
     }
@@ -233,17 +227,14 @@ def _measured(weights: Any, leaf: Node) -> float:
     return has_gradient * math.sqrt(math.pi / 2) * mean
 
 
-def _magnitudes(
-    measured: np.ndarray, shapes: list[Shape], has_one_floor: bool = False
-) -> tuple[np.ndarray, float]:
-    """For each array, and as a geometric mean. In format 5, all have one floor."""
+def _magnitudes(measured: np.ndarray, shapes: list[Shape]) -> tuple[np.ndarray, float]:
+    """Format 4's, for each array and as a geometric mean."""
     standard = np.array([max(shape, default=1) ** -0.5 for shape in shapes])
     sizes = np.array(list(map(math.prod, shapes)), float)
     if measured.any():
         sizes *= measured > 0
     shares = sizes / sizes.sum()
-    floor = (np.prod(standard**shares) if has_one_floor else standard) / 4
-    least = np.clip(np.prod(measured**shares), floor, standard)
+    least = np.clip(np.prod(measured**shares), standard / 4, standard)
     each = np.maximum(measured, least)
     return each, float(np.prod(each**shares))
 
