@@ -106,9 +106,6 @@ ABLATIONS = {
     ),
     "shorter moments with coherence": Ablation(
         age,
-        correlation,
-        distance,
-        jumps,
         "COHERENT_MOMENT_SHARE",
         age.NOISY_MOMENT_SHARE,
         RULE + "a_few_numbers_that_start_near_zero",
@@ -163,9 +160,6 @@ ABLATIONS = {
     ),
     "faster with weight decay": Ablation(
         age,
-        correlation,
-        distance,
-        jumps,
         "aged",
         lambda function, rule, _: function(rule, 0),
         LOOP + "a_hundred_thousand_steps[0.3-1]",
@@ -175,27 +169,18 @@ ABLATIONS = {
     ),
     "large weights slow down": Ablation(
         age,
-        correlation,
-        distance,
-        jumps,
         "aged",
         result_with(least_pace=1),
         LONG + "activations_stay_small[cosine-whiten]",
     ),
     "renewal": Ablation(
         age,
-        correlation,
-        distance,
-        jumps,
         "next_time",
         lambda _, rule: rule.time + 1,
         RECOVERY + "learns_the_teacher[new data at step 20,000-auto]",
     ),
     "price of a renewal": Ablation(
         age,
-        correlation,
-        distance,
-        jumps,
         "lasting_time",
         lambda _, rule: rule.time,
         LONG + "endless_change_keeps_no_run_young[defaults]",
@@ -208,9 +193,6 @@ ABLATIONS = {
     ),
     "late arrays": Ablation(
         age,
-        correlation,
-        distance,
-        jumps,
         "for_array",
         lambda _, aged, array_time: aged,
         "../carry_over/test_right_or_loud.py::"
@@ -218,9 +200,6 @@ ABLATIONS = {
     ),
     "usual agreement": Ablation(
         age,
-        correlation,
-        distance,
-        jumps,
         "_surprise",
         lambda function, rule: function(rule._replace(usual_cosine=0)),
         "repeated_characters: auto",
