@@ -182,6 +182,30 @@ def sizes_of(arrays: list[SimpleNamespace], shapes: list[Shape]) -> tuple[Array,
     return sizes, votes / votes.sum()
 
 
+def followed_in(a: SimpleNamespace, m: int, n: int) -> tuple[tuple[Array, Array], Any]:
+    """The indices of an array's followed weights, and a function for means over them."""
+    slots = np.arange(len(a.origin))
+    rows = (slots * m // len(slots) + a.row_shift.astype(int)) % m
+    columns = slots * 2654435769 % 2**32 // 2**16 * n // 2**16
+    shares = 1 / np.bincount(rows)[rows]  # Slots that have one row share it.
+    mean = functools.partial(np.average, axis=-1, weights=shares)
+    return (rows, (columns + a.column_shift.astype(int)) % n), mean
+
+
+def restart_if_jumped(a: SimpleNamespace, param: Array) -> None:
+    weights = as_rows(double(param))
+    followed, mean = followed_in(a, *weights.shape)
+    w, average = weights[followed], a.origin - a.displacement
+    spacing = ml_dtypes.finfo(param.dtype).eps * np.abs(w)
+    lag, bar = mean(np.abs(w - average)), 4 ** (1 + min(a.jump_count, 16))
+    usual_lag = bar * a.expected_lag + 2 * mean(spacing)
+    if lag > max(usual_lag, mean(np.abs(a.displacement)) / 2):
+        a.origin, a.displacement = w, 0 * w
+        a.progress = a.own_distance = a.gradient_count = lag = 0.0
+        a.jump_count += 1
+    a.expected_lag = lag
+
+
 def auto_adagrad_norm(
     state: State,
     gradients: list[Array],
@@ -200,16 +224,18 @@ def auto_adagrad_norm(
     s = SimpleNamespace(**copy.deepcopy(state))
     arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.time, s.coherence
     shapes = [as_rows(g).shape for g in gradients]
+    for a, param in zip(arrays, params, strict=True) if t else ():
+        restart_if_jumped(a, param)
     sizes, parts = sizes_of(arrays, shapes)
     typical, lasting_time = np.prod(sizes**parts), max(t, s.least_time)
     damping, age = s.damping, max(1, lasting_time / 1000)
 
     def step_at(distance: float, time: float) -> float:
-        step = max(initial_step, min(5 * distance, 0.22 * min(distance, 1) ** (1 / 3)))
+        step = max(initial_step, min(4 * distance, 0.22 * min(distance, 1) ** (1 / 3)))
         return step / np.sqrt(1 + time / 1000)
 
     rho = damping * step_at(s.distance, lasting_time)
-    least = max(initial_step / 5, (initial_step / 0.22) ** 3)
+    least = max(initial_step / 4, (initial_step / 0.22) ** 3)
     own_times = np.array([min(t, a.gradient_count) for a in arrays])
     is_late = np.array(
         [max(a.own_distance, least) < min(s.distance, 1) for a in arrays]
@@ -217,9 +243,10 @@ def auto_adagrad_norm(
     own_rhos = [step_at(a.own_distance, min(t, a.gradient_count)) for a in arrays]
     late_factors = np.where(is_late, np.minimum(np.divide(own_rhos, rho), 1), 1)
     steady = max(max(s.outwardness, 0) ** 8, (4 * s.smoothness - 1) / 3)
-    v = np.clip(s.recent_cosine, -0.99, np.clip(2.5 - 10 * s.smoothness, 0, 0.99)) * (1 - steady)
+    v = np.clip(s.recent_cosine, -0.99, 0.99) * (1 - steady)
     rhos = rho * np.where(is_late, late_factors, np.exp(s.log_late_factor))
-    rhos *= np.sqrt(min(1.5 * (1 - v) / (1 + v), 1))
+    tau = (1 + v) / (1 - v)
+    rhos *= np.sqrt(min(1.5 / tau, 1))
     step_size = np.prod(np.minimum(rhos * sizes, max_step_size) ** parts)
 
     updates, sums, voted, has_moved = [], np.zeros(6), [], []
@@ -246,25 +273,14 @@ def auto_adagrad_norm(
         move = rate * (step * smoothed + decay_step * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 
-        slots = np.arange(len(a.origin))
-        rows = (slots * m // len(slots) + a.row_shift.astype(int)) % m
-        columns = slots * 2654435769 % 2**32 // 2**16 * n // 2**16
-        followed = rows, (columns + a.column_shift.astype(int)) % n
+        followed, mean = followed_in(a, m, n)
         x, w, move = x[followed], weights[followed], rate * step * x[followed]
-        shares = 1 / np.bincount(rows)[rows]  # Slots that have one row share it.
-        mean = functools.partial(np.average, axis=-1, weights=shares)
         first, average = (a.origin, a.origin - a.displacement) if t else (w, w)
         spacing = ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
-        lag, bar = mean(np.abs(w - average)), 4 ** (1 + min(a.jump_count, 16))
-        usual_lag = bar * a.expected_lag + 2 * mean(spacing)
-        if lag > max(usual_lag, mean(np.abs(average - first)) / 2):
-            first = average = w
-            a.progress = a.own_distance = a.gradient_count = lag = 0.0
-            a.jump_count += 1
         a.gradient_count += 1
-        a.expected_lag = 0.8 * lag + rate * step * max(1, mean(np.abs(x)))
+        a.expected_lag = 0.8 * a.expected_lag + rate * step * max(1, mean(np.abs(x)))
         gone = a.displacement = first - (average + 0.2 * (w - average))
-        scale = np.sqrt(a.rows[rows])
+        scale = np.sqrt(a.rows[followed[0]])
         is_lost = (np.abs(move) < spacing / 2) & (np.abs(first - w) < 2 * spacing)
         first = a.origin = first + is_lost * move
         a.gradient_sum = (gone != 0) * (fading * a.gradient_sum + rate * scale * x)
@@ -279,26 +295,25 @@ def auto_adagrad_norm(
             np.sign((x.conj() * gone).real),
             gone != 0,
         ]
-        count = min(m, len(slots)) * n
+        count = min(m, len(w)) * n
         own_sums = count * mean(terms).real
         own_sums[0] = a.progress = fading * a.progress + rate * own_sums[0]
-        voted.append(
-            min(count, len(slots)) / (size * count * mean(scale)) * own_sums[:2]
-        )
+        say = min(count / len(w), 1) ** 1.5 / mean(scale)
+        voted.append(say / (size * count) * own_sums[:2])
         has_moved.append(gone.any())
         sums, a.last_scaled, a.last_change = sums + own_sums[2:], x, change
         cosine = min(own_sums[2] / own_sums[3] + mean(w == 0), 1)
         lasting = 0.98 * a.persistence + 0.02 * cosine
         a.persistence = lasting if a.measured_magnitude else 1.0
         now, first = (np.sqrt(np.pi / 2) * mean(np.abs(y)) for y in (w, first))
-        excess = max(s.distance / max(rate, 1) - 1, 0)
+        excess = max(s.distance - 1, 0)
         grown = min((1 + excess * max(s.outwardness, 0) ** 2) * size, 1e15)
         a.measured_magnitude = min(now, max(first, m**-0.5, grown))
 
     def estimate(is_chosen: Array, age: float) -> float:
         progress, slope = is_chosen @ np.array(voted)
-        trust = 0.6 * (1 - abs(v)) / (1 + abs(v)) / age
-        return min(least, 9.6e-5) + (trust * progress / slope if slope else 0.0)
+        trust = 0.75 * min(tau, 1 / tau) / (age * max(rate, 1))
+        return min(least, 1.2e-4) + (trust * progress / slope if slope else 0.0)
 
     before = min(s.distance, 1)
     s.distance = max(before, estimate(np.ones(len(arrays)), age))

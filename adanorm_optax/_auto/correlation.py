@@ -12,7 +12,6 @@ from adanorm_optax._auto.state import RuleState
 
 MAX_CORRELATION = 0.99
 MAX_HARMLESS_TIME = 1.5  # Above 1, so that the error of the estimate shakes no step.
-CORRELATION_PER_SMOOTHNESS = 10.0  # Of the amount by which it is below that of noise.
 STRAIGHTNESS_POWER = 8  # So that only nearly all weights together count as straight.
 _SMOOTHNESS_OF_NOISE = 0.25  # Successive changes of independent noise have a cos of -½.
 
@@ -33,10 +32,7 @@ def _correlation(rule: RuleState) -> jax.Array:
     straightness = jnp.maximum(rule.outwardness, 0) ** STRAIGHTNESS_POWER
     smoothness = (rule.smoothness - _SMOOTHNESS_OF_NOISE) / (1 - _SMOOTHNESS_OF_NOISE)
     noise_share = 1 - jnp.maximum(straightness, smoothness)
-    # A steady pull makes gradients agree too, but they change as independent noise does.
-    most = CORRELATION_PER_SMOOTHNESS * (_SMOOTHNESS_OF_NOISE - rule.smoothness)
-    most = jnp.clip(most, 0, MAX_CORRELATION)
-    return noise_share * jnp.clip(rule.recent_cosine, -MAX_CORRELATION, most)
+    return noise_share * jnp.clip(rule.recent_cosine, -MAX_CORRELATION, MAX_CORRELATION)
 
 
 def _time_at(correlation: jax.Array) -> jax.Array:

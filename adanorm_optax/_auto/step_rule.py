@@ -13,11 +13,11 @@ from adanorm_optax._auto.arithmetic import blend, divide, geometric_mean, ratio
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.state import RuleState, SampleTable
 
-FIRST_DISTANCE = 9.6e-5  # Without `initial_step`. Pretrained models need it this short.
+FIRST_DISTANCE = 1.2e-4  # Without `initial_step`. Pretrained models need it this short.
 LONGEST_STEP = 0.22  # The relative step at a distance of 1.
 DISTANCE_POWER = 1 / 3  # Below 1, the step follows this power of the distance,
-MOST_DISTANCES = 5.0  # but it is never longer than this many distances.
-EVIDENCE_SHARE = 0.6  # With more, the step of a sharp model never stops rising.
+MOST_DISTANCES = 4.0  # but it is never longer than this many distances.
+EVIDENCE_SHARE = 0.75  # With more, the step of a sharp model never stops rising.
 
 RECENT_SHARE = 0.02  # What is recent is remembered for some 50 updates.
 FADING_SHARE = 0.001  # What each sum over time forgets in an update.
@@ -119,7 +119,7 @@ def plan(
         fadings=(1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2,
         magnitudes=magnitude.each,
         counts=magnitude.counts,
-        ceilings=jnp.maximum(magnitude.standard, _growth(rule, rate) * magnitude.each),
+        ceilings=jnp.maximum(magnitude.standard, _growth(rule) * magnitude.each),
         late_factors=jnp.where(is_late, own_factors, 1),
         step_sizes=step_sizes,
         steps=rate * step_sizes,
@@ -127,10 +127,9 @@ def plan(
     )
 
 
-def _growth(rule: RuleState, rate: jax.Array) -> jax.Array:
+def _growth(rule: RuleState) -> jax.Array:
     """The factor by which the magnitudes may rise, since the weights have far to go."""
-    # A rate above 1 lengthens the steps already, so only a distance beyond it counts.
-    excess = jnp.maximum(rule.distance / jnp.maximum(rate, 1) - 1, 0)
+    excess = jnp.maximum(rule.distance - 1, 0)
     # Weights that grow by their own noise go no more outwards than back.
     return 1 + excess * jnp.maximum(rule.outwardness, 0) ** 2
 
@@ -165,7 +164,8 @@ def revise(
     rule: RuleState, table: SampleTable, evidence: Evidence, plan: Plan
 ) -> tuple[RuleState, SampleTable]:
     total, rate = jax.tree.map(jnp.sum, evidence), plan.learning_rate
-    trust = EVIDENCE_SHARE * correlation.trust(rule)
+    # A rate above 1 takes the weights further, and so would lengthen the step twice.
+    trust = EVIDENCE_SHARE * correlation.trust(rule) / jnp.maximum(rate, 1)
     # Weak evidence adds to the first distance, so it need not outweigh it to count.
     first = jnp.minimum(plan.least_distance, FIRST_DISTANCE)
     found = plan.aged.evidence_weight * trust * distance.estimate(evidence.sums)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adanorm_optax._auto import age, distance, jumps, slots
+from adanorm_optax._auto import age, distance, slots
 from adanorm_optax._auto.arithmetic import blend, divide, ratio, real_product
 from adanorm_optax._auto.layout import Layout, for_each
 from adanorm_optax._auto.state import SampleTable
@@ -19,6 +19,7 @@ from adanorm_optax._auto.step_rule import RECENT_SHARE, Evidence, Plan
 from adanorm_optax._core.precision import inverse_root
 
 AVERAGE_RATE = 0.2  # The share of the newest weight in its moving average.
+SAY_POWER = 1.5  # At 1, a scalar with far to go sets the step of a model that has not.
 _LARGEST_MAGNITUDE = 1e15  # It only keeps the arithmetic finite.
 
 
@@ -26,6 +27,7 @@ class Sample(NamedTuple):
     """This update, as seen at the followed weights."""
 
     weight: jax.Array  # Before it moves.
+    gap: jax.Array  # From the weight to the next value of its dtype.
     scaled: jax.Array  # The gradient after step 1.
     row_moment: jax.Array
 
@@ -34,21 +36,17 @@ def follow(
     table: SampleTable,
     sample: Sample,
     row_totals: jax.Array,
-    precisions: Sequence[float],
     layouts: Sequence[Layout],
     plan: Plan,
 ) -> tuple[SampleTable, Evidence]:
-    """For each array, `row_totals` has the sum of its gradient's mean squares by row,
-    and `precisions` the relative gap between neighbouring values of its dtype.
-    """
+    """For each array, `row_totals` sums its gradient's mean squares by row."""
     # Divided array by array, they would take one more kernel each.
     mean_squares = row_totals / for_each([x.row_count for x in layouts], row_totals)
     # A gradient whose squares all underflow counts as none.
     has_gradient = row_totals != 0
     scaled, last_scaled = has_gradient[:, None] * sample.scaled, table.last_scaled
     votes = slots.votes(scaled.shape[1], layouts, plan.steps.dtype)
-    is_new = (table.gradient_sum == 0) & (last_scaled == 0)
-    is_active = ~is_new | (scaled != 0)
+    is_active = ~is_new(table) | (scaled != 0)
 
     def total(terms: jax.Array) -> jax.Array:
         return (votes * terms).sum(1)
@@ -57,22 +55,13 @@ def follow(
         """Over each array's weights that have had a gradient."""
         return ratio(total(is_active * values), total(is_active))
 
-    # Find where each weight stands. Its trajectory starts at its first gradient, and
-    # again if its array's weights were replaced.
-    weight = sample.weight
-    gap = for_each(precisions, like=votes)[:, None] * jnp.abs(weight)
-    origin = jnp.where(is_new, weight, table.origin)
-    displacement = jnp.where(is_new, 0, table.displacement)
-    lag = mean(jnp.abs(origin - weight - displacement))
-    has_jumped = jumps.has_jumped(
-        table, lag=lag, travel=mean(jnp.abs(displacement)), gap=mean(gap)
-    )
-    table = _restarted(table, has_jumped)
-    origin = jnp.where(has_jumped[:, None], weight, origin)
+    # Find where each weight stands. Its trajectory starts at its first gradient.
+    weight, gap = sample.weight, sample.gap
+    origin = jnp.where(is_new(table), weight, table.origin)
+    displacement = jnp.where(is_new(table), 0, table.displacement)
     # The last few steps overshoot in the sharp directions, and the gradient pushes back
     # even where the step size is right. The average has little of that overshoot.
     displacement = blend(displacement, origin - weight, AVERAGE_RATE)
-    displacement = jnp.where(has_jumped[:, None], 0, displacement)
 
     # A 16-bit weight ignores the first small moves, and would never show that it has
     # further to go. So those count as made, up to two gaps between 16-bit values.
@@ -128,20 +117,15 @@ def follow(
         measured_magnitude=jnp.minimum(now, ceilings),
         persistence=_next_persistence(table, evidence, mean(weight == 0)),
         progress=progress,
-        expected_lag=jnp.where(has_jumped, 0, (1 - AVERAGE_RATE) * lag) + own_move,
+        expected_lag=(1 - AVERAGE_RATE) * table.expected_lag + own_move,
         mean_square=blend(table.mean_square, mean_squares, recent_share),
         gradient_count=table.gradient_count + has_gradient,
     ), evidence
 
 
-def _restarted(table: SampleTable, has_jumped: jax.Array) -> SampleTable:
-    """An array that has jumped joins the run anew. Its sums restart with its origin."""
-    return table._replace(
-        progress=jnp.where(has_jumped, 0, table.progress),
-        jump_count=table.jump_count + has_jumped,
-        own_distance=jnp.where(has_jumped, 0, table.own_distance),
-        gradient_count=jnp.where(has_jumped, 0, table.gradient_count),
-    )
+def is_new(table: SampleTable) -> jax.Array:
+    """For each slot, whether its weight has yet to get a gradient."""
+    return (table.gradient_sum == 0) & (table.last_scaled == 0)
 
 
 def take(table: SampleTable, is_chosen: Sequence[bool]) -> SampleTable:
@@ -173,8 +157,8 @@ def _say(votes: jax.Array, scale: jax.Array, magnitude: jax.Array) -> jax.Array:
     the estimate would stay near 0. A mean over few weights is noisy too, so an array
     counts by how many different weights it has in the table.
     """
-    count = votes.sum(1)
-    share = jnp.minimum(count, votes.shape[1]) / count
+    count, slot_count = votes.sum(1), votes.shape[1]
+    share = (jnp.minimum(count, slot_count) / slot_count) ** SAY_POWER / count
     return divide(ratio(share, scale), magnitude)
 
 

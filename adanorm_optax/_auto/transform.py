@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.typing import DTypeLike
 
 from adanorm_optax._auto import (
     age,
+    jumps,
     momentum,
     scaling,
     slots,
@@ -51,7 +54,8 @@ class _Result(NamedTuple):
     """What one array's steps give."""
 
     move: jax.Array
-    sample: Sample
+    scaled: jax.Array  # This and the next are at the followed weights.
+    row_moment: jax.Array
     row_total: jax.Array
     state: ArrayState
     average: jax.Array | None
@@ -95,6 +99,10 @@ def _step(
     layouts = [x.layout for x in given.values()]
     decays = [x.weight_decay for x in given.values()]
 
+    places = slots.places(table, layouts)
+    weight, gap = _followed_weights(list(given.values()), places, table.progress.dtype)
+    table = jumps.restart_jumped(table, weight, gap, layouts)
+
     # The plan needs no gradient of this update, so no array has to wait for another.
     plan = step_rule.plan(state.rule, table, layouts, decays, hyperparameters)
     orders = _Orders(
@@ -103,7 +111,7 @@ def _step(
         time=plan.times,
         persistence=table.persistence,
         mean_square=table.mean_square,
-        places=slots.places(table, layouts),
+        places=places,
     )
     # Steps 1 to 4.
     averages = names.by_name(state.average)
@@ -115,14 +123,14 @@ def _step(
     }
     sketches = whitening.finish({name: x.draft for name, x in results.items()})
     # 5. Follow some weights of each array.
-    sample = jax.tree.map(
-        lambda *x: jnp.stack(x), *(x.sample for x in results.values())
+    sample = Sample(
+        weight=weight,
+        gap=gap,
+        scaled=jnp.stack([x.scaled for x in results.values()]),
+        row_moment=jnp.stack([x.row_moment for x in results.values()]),
     )
     row_totals = jnp.stack([x.row_total for x in results.values()])
-    precisions = [float(jnp.finfo(x.weights.dtype).eps) for x in given.values()]
-    table, evidence = trajectory.follow(
-        table, sample, row_totals, precisions, layouts, plan
-    )
+    table, evidence = trajectory.follow(table, sample, row_totals, layouts, plan)
     # 6. Revise the relative step.
     rule, table = step_rule.revise(state.rule, table, evidence, plan)
 
@@ -138,7 +146,31 @@ def _step(
     )
 
 
-@jax.jit  # Traced once for all arrays of a shape.
+def _followed_weights(
+    given: list[_Given], places: slots.Places, dtype: DTypeLike
+) -> tuple[jax.Array, jax.Array]:
+    """Their values, and the gap from each to the next value of its dtype."""
+    weight = jnp.stack(
+        [
+            _read_weights(x.weights, own_places, x.layout)
+            for x, own_places in zip(given, xla_hints.unstacked(places), strict=True)
+        ]
+    )
+    # A model may keep an attention mask of -∞ among its parameters.
+    weight = xla_hints.read_once(jnp.where(jnp.isfinite(weight), weight, 0))
+    precisions = np.array([[jnp.finfo(x.weights.dtype).eps] for x in given], dtype)
+    return weight, precisions * jnp.abs(weight)
+
+
+@jax.jit  # This and the next are traced once for all arrays of a shape.
+def _read_weights(
+    weights: jax.Array, places: slots.Places, layout: Layout
+) -> jax.Array:
+    values = widen(slots.read(weights, places, layout))
+    return slots.from_own_shard(values, places, layout)
+
+
+@jax.jit
 def _step_array(
     given: _Given,
     state: ArrayState,
@@ -174,15 +206,10 @@ def _step_array(
 
     # 4. Move, once the values that step 5 needs have been read.
     read = functools.partial(slots.read, places=orders.places, layout=layout)
-    weight = widen(read(given.weights))
-    sample = Sample(
-        # A model may keep an attention mask of -∞ among its parameters.
-        weight=jnp.where(jnp.isfinite(weight), weight, 0),
-        scaled=scaled.values(read),
-        row_moment=read(state.row_moments),
+    followed, row_moment = slots.from_own_shard(
+        (scaled.values(read), read(state.row_moments)), orders.places, layout
     )
-    sample = slots.from_own_shard(sample, orders.places, layout)
-    step = xla_hints.after(orders.step.astype(dtype), sample.weight, sample.scaled)
+    step = xla_hints.after(orders.step.astype(dtype), followed)
     move = -step * smoothed
     if given.weight_decay is not None:
         shrinkage = (orders.decay_step * given.weight_decay).astype(dtype)
@@ -190,7 +217,8 @@ def _step_array(
         move -= jnp.where(scaled.row_total == 0, 0, shrinkage) * widen(given.weights)
     return _Result(
         move=move,
-        sample=sample,
+        scaled=followed,
+        row_moment=row_moment,
         row_total=scaled.row_total,
         state=state,
         average=average,

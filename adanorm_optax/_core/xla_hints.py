@@ -29,19 +29,21 @@ _PACK = 64  # this many at a time.
 _LANES = 16  # The float32 values in a cache line, and in the widest register.
 
 
-def after(x: jax.Array, weights: jax.Array, gradients: jax.Array) -> jax.Array:
-    """`x`, which now waits for these vectors to be read. It is 0 if they have a NaN.
+def after(x: jax.Array, gradients: jax.Array) -> jax.Array:
+    """`x`, which now waits for this vector to be read. It may be 0 if that has a NaN.
 
-    XLA copies a donated weight unless its update waits for all its readers. Buys:
-    a copy of half of the weights. An accelerator puts off a gradient's
-    last reader, and so keeps them all. Buys: a quarter of a whole step's memory.
+    An accelerator puts off a gradient's last reader, and so keeps them all. Buys: a
+    quarter of a whole step's memory.
     """
     has_nan = lax.platform_dependent(
-        # A CPU reads all of a vector for one value, and compiles a sum slowly.
-        cpu=lambda: jnp.isnan(_apart(weights)[0]),
-        default=lambda: (jnp.isnan(weights) | jnp.isnan(gradients)).any(),
+        cpu=lambda: jnp.array(False), default=lambda: jnp.isnan(gradients).any()
     )
     return jnp.where(has_nan, 0, x)
+
+
+def read_once(values: jax.Array) -> jax.Array:
+    """The values. Buys: a copy of the donated weights that they were read from."""
+    return _apart(values)
 
 
 def zero_after(is_unused: jax.Array, dtype: DTypeLike) -> jax.Array:

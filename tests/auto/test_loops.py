@@ -122,7 +122,4 @@ def test_a_pause_does_no_harm(options, nudge):
 def test_a_rate_that_is_too_high_still_trains(peak, options, nudge):
     starts = nearby_starts(9, nudge)
     losses = [ours(Loop(1000, peak=peak), start, **options)[0] for start in starts]
-    # At a peak of 10, one run in thirty ends above 0.05, and rounding decides which.
-    needed = 5 if peak == 10 else len(starts)
-    assert sum(loss < 0.05 for loss in losses) >= needed
-    assert options or np.max(losses) < 1  # None diverges: chance is 2.303.
+    assert np.max(losses) < 0.05

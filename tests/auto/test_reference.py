@@ -66,7 +66,7 @@ def far_states(state, gradients):
         late = {"own": [1, 0, 0.01, 0.0199], "log_late_factor": -0.5, "time": 3000}
         yield with_rule(gradient_count, distance=0.01, **late), gradients
     # The gradients' agreement is noise, or partly a smooth or a straight descent.
-    for smoothness, outwardness in [(0, 0), (0.2, 0.5), (0.1, 0.95)]:
+    for smoothness, outwardness in [(0, 0), (0.5, 0.5), (0.1, 0.95)]:
         steady = {"smoothness": smoothness, "outwardness": outwardness}
         yield with_rule(recent_cosine=0.995, distance=1.5, **steady), gradients
     # The weights are a little more or less than a jump from their averages.

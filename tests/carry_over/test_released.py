@@ -324,7 +324,9 @@ def test_an_nnx_optimizer_opens_from_every_format(steps):
     nnx.update(optimizer.opt_state, nnx.state(state))
     sizes = descend_with_nnx(model, optimizer, steps, 20)
     # After 200 steps the estimate is still rising, and today's rises more slowly.
-    np.testing.assert_array_less((0.96 if steps == 200 else 0.99) * saved["sizes"], sizes)
+    np.testing.assert_array_less(
+        (0.96 if steps == 200 else 0.99) * saved["sizes"], sizes
+    )
     np.testing.assert_array_less(sizes, 1.01 * saved["sizes"])
 
 

@@ -112,9 +112,11 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
     ]
     measured = old["measured_magnitude"].numbers((len(shapes),))
     each, mean = _magnitudes(measured, shapes)
-    distance = node["rule"]["distance"].numbers(())
-    # The factors on the estimate in the two formats, so that it stays as it was.
-    trust = (1 - node["rule"]["coherence"].numbers(())) ** 2 / 0.6
+    # The longest step is now four distances, and not five.
+    found = rule["distance"]
+    distance = max(found, min(5 * found, 0.22 * np.cbrt(found)) / 4)
+    # With the factors on the estimate in the two formats, it gives the same step.
+    trust = (1 - rule["coherence"]) ** 2 / 0.75 * distance / (found or 1)
     time = node["rule"]["time"].numbers(())
     paces = np.clip(mean / each, 1 / max(time / 1000, 1), 1)
     has_gradient = old["mean_square"].numbers(measured.shape) > 0
@@ -133,7 +135,7 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
     new = {"smoothness": time > 0, "outwardness": time > 0, "log_late_factor": 0}
     return node.children | {
         "format": 5 * (count > 0),
-        "rule": rule | new,
+        "rule": rule | new | {"distance": distance},
         "table": table,
         "arrays": arrays or node["arrays"],
     }
