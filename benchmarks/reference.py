@@ -183,7 +183,7 @@ def sizes_of(arrays: list[SimpleNamespace], shapes: list[Shape]) -> tuple[Array,
 
 
 def followed_in(a: SimpleNamespace, m: int, n: int) -> tuple[tuple[Array, Array], Any]:
-    """The indices of an array's followed weights, and a function for means over them."""
+    """Where an array's followed weights are, and a function for their means."""
     slots = np.arange(len(a.origin))
     rows = (slots * m // len(slots) + a.row_shift.astype(int)) % m
     columns = slots * 2654435769 % 2**32 // 2**16 * n // 2**16
@@ -231,11 +231,11 @@ def auto_adagrad_norm(
     damping, age = s.damping, max(1, lasting_time / 1000)
 
     def step_at(distance: float, time: float) -> float:
-        step = max(initial_step, min(4 * distance, 0.22 * min(distance, 1) ** (1 / 3)))
+        step = max(initial_step, min(3 * distance, 0.22 * min(distance, 1) ** (1 / 3)))
         return step / np.sqrt(1 + time / 1000)
 
     rho = damping * step_at(s.distance, lasting_time)
-    least = max(initial_step / 4, (initial_step / 0.22) ** 3)
+    least = max(initial_step / 3, (initial_step / 0.22) ** 3)
     own_times = np.array([min(t, a.gradient_count) for a in arrays])
     is_late = np.array(
         [max(a.own_distance, least) < min(s.distance, 1) for a in arrays]
@@ -245,8 +245,7 @@ def auto_adagrad_norm(
     steady = max(max(s.outwardness, 0) ** 8, (4 * s.smoothness - 1) / 3)
     v = np.clip(s.recent_cosine, -0.99, 0.99) * (1 - steady)
     rhos = rho * np.where(is_late, late_factors, np.exp(s.log_late_factor))
-    tau = (1 + v) / (1 - v)
-    rhos *= np.sqrt(min(1.5 / tau, 1))
+    rhos *= np.sqrt(min(1.5 * (1 - v) / (1 + v), 1))
     step_size = np.prod(np.minimum(rhos * sizes, max_step_size) ** parts)
 
     updates, sums, voted, has_moved = [], np.zeros(6), [], []
@@ -278,8 +277,10 @@ def auto_adagrad_norm(
         first, average = (a.origin, a.origin - a.displacement) if t else (w, w)
         spacing = ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
         a.gradient_count += 1
-        a.expected_lag = 0.8 * a.expected_lag + rate * step * max(1, mean(np.abs(x)))
-        gone = a.displacement = first - (average + 0.2 * (w - average))
+        present = (100 * max(a.own_distance, least)) ** 2 + max(s.outwardness, 0)
+        kept = 0.8 * max(1 - present, 0)
+        a.expected_lag = kept * a.expected_lag + rate * step * max(1, mean(np.abs(x)))
+        gone = a.displacement = first - (w + kept * (average - w))
         scale = np.sqrt(a.rows[followed[0]])
         is_lost = (np.abs(move) < spacing / 2) & (np.abs(first - w) < 2 * spacing)
         first = a.origin = first + is_lost * move
@@ -312,8 +313,9 @@ def auto_adagrad_norm(
 
     def estimate(is_chosen: Array, age: float) -> float:
         progress, slope = is_chosen @ np.array(voted)
-        trust = 0.75 * min(tau, 1 / tau) / (age * max(rate, 1))
-        return min(least, 1.2e-4) + (trust * progress / slope if slope else 0.0)
+        doubt = max(v, -v * (1 - before))
+        trust = (1 - doubt) / (1 + doubt) / (age * max(rate, 1))
+        return min(least, 1.6e-4) + (trust * progress / slope if slope else 0.0)
 
     before = min(s.distance, 1)
     s.distance = max(before, estimate(np.ones(len(arrays)), age))

@@ -24,8 +24,11 @@ def step_factor(rule: RuleState) -> jax.Array:
 
 def trust(rule: RuleState) -> jax.Array:
     """The factor on the evidence for a distance, which assumes independent noise."""
-    # Noise that alternates shows that the step is near the longest stable one.
-    return 1 / _time_at(jnp.abs(_correlation(rule)))
+    correlation = _correlation(rule)
+    # Noise that alternates shows that the step is near the longest stable one. Near a
+    # distance of 1, the step has a limit of its own.
+    alternation = -correlation * jnp.maximum(1 - rule.distance, 0)
+    return 1 / _time_at(jnp.maximum(correlation, alternation))
 
 
 def _correlation(rule: RuleState) -> jax.Array:

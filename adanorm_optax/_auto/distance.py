@@ -14,8 +14,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._auto.arithmetic import ratio
+from adanorm_optax._auto.arithmetic import blend, ratio
 
+MIN_AVERAGE_RATE = 0.2  # The average is of the last five weights or so, at most.
+MAX_AVERAGED_DISTANCE = 0.01  # From here on, the present weights take its place.
 _PEER_RATIO = 2.0  # Any ratio above 1 keeps rounding from parting equal distances.
 
 
@@ -24,6 +26,19 @@ class Sums(NamedTuple):
 
     progress: jax.Array  # Σ λ⟨g, w₀ - w̄⟩
     slope: jax.Array  # magnitude · ‖Σ λ g‖₁
+
+
+def average_rates(distances: jax.Array, outwardness: jax.Array) -> jax.Array:
+    """For each array, the share of the newest weight in w̄, which stands in for w.
+
+    The last few steps overshoot in the sharp directions, and the gradient pushes back
+    even where the step size is right. An average has little of that overshoot.
+    """
+    # A decaying schedule undoes only a short overshoot: a long one saturates attention.
+    harm = (distances / MAX_AVERAGED_DISTANCE) ** 2
+    # Weights that go on outwards have not overshot, and a lag would slow the rise.
+    share = jnp.minimum(harm + jnp.maximum(outwardness, 0), 1)
+    return blend(MIN_AVERAGE_RATE, 1.0, share)
 
 
 def estimate(sums: Sums) -> jax.Array:

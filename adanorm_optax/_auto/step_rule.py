@@ -13,11 +13,10 @@ from adanorm_optax._auto.arithmetic import blend, divide, geometric_mean, ratio
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.state import RuleState, SampleTable
 
-FIRST_DISTANCE = 1.2e-4  # Without `initial_step`. Pretrained models need it this short.
+FIRST_DISTANCE = 1.6e-4  # Without `initial_step`. Pretrained models need it this short.
 LONGEST_STEP = 0.22  # The relative step at a distance of 1.
 DISTANCE_POWER = 1 / 3  # Below 1, the step follows this power of the distance,
-MOST_DISTANCES = 4.0  # but it is never longer than this many distances.
-EVIDENCE_SHARE = 0.75  # With more, the step of a sharp model never stops rising.
+MOST_DISTANCES = 3.0  # but it is never longer than this many distances.
 
 RECENT_SHARE = 0.02  # What is recent is remembered for some 50 updates.
 FADING_SHARE = 0.001  # What each sum over time forgets in an update.
@@ -44,6 +43,7 @@ class Plan(NamedTuple):
     # A value for each array.
     times: jax.Array  # The run's time, or its count of gradients if that is less.
     fadings: jax.Array  # The part of itself that each sum over time keeps.
+    average_rates: jax.Array  # The share of the newest weight in its moving average.
     magnitudes: jax.Array
     counts: jax.Array  # Its weight in a mean over the model.
     ceilings: jax.Array  # How far its measured magnitude may rise.
@@ -117,6 +117,7 @@ def plan(
         aged=aged,
         times=times,
         fadings=(1 - FADING_SHARE) * jnp.minimum(last_over_next, 1) ** 2,
+        average_rates=distance.average_rates(own_distances, rule.outwardness),
         magnitudes=magnitude.each,
         counts=magnitude.counts,
         ceilings=jnp.maximum(magnitude.standard, _growth(rule) * magnitude.each),
@@ -165,7 +166,7 @@ def revise(
 ) -> tuple[RuleState, SampleTable]:
     total, rate = jax.tree.map(jnp.sum, evidence), plan.learning_rate
     # A rate above 1 takes the weights further, and so would lengthen the step twice.
-    trust = EVIDENCE_SHARE * correlation.trust(rule) / jnp.maximum(rate, 1)
+    trust = correlation.trust(rule) / jnp.maximum(rate, 1)
     # Weak evidence adds to the first distance, so it need not outweigh it to count.
     first = jnp.minimum(plan.least_distance, FIRST_DISTANCE)
     found = plan.aged.evidence_weight * trust * distance.estimate(evidence.sums)

@@ -18,7 +18,6 @@ from adanorm_optax._auto.state import SampleTable
 from adanorm_optax._auto.step_rule import RECENT_SHARE, Evidence, Plan
 from adanorm_optax._core.precision import inverse_root
 
-AVERAGE_RATE = 0.2  # The share of the newest weight in its moving average.
 SAY_POWER = 1.5  # At 1, a scalar with far to go sets the step of a model that has not.
 _LARGEST_MAGNITUDE = 1e15  # It only keeps the arithmetic finite.
 
@@ -59,9 +58,7 @@ def follow(
     weight, gap = sample.weight, sample.gap
     origin = jnp.where(is_new(table), weight, table.origin)
     displacement = jnp.where(is_new(table), 0, table.displacement)
-    # The last few steps overshoot in the sharp directions, and the gradient pushes back
-    # even where the step size is right. The average has little of that overshoot.
-    displacement = blend(displacement, origin - weight, AVERAGE_RATE)
+    displacement = blend(displacement, origin - weight, plan.average_rates[:, None])
 
     # A 16-bit weight ignores the first small moves, and would never show that it has
     # further to go. So those count as made, up to two gaps between 16-bit values.
@@ -117,7 +114,7 @@ def follow(
         measured_magnitude=jnp.minimum(now, ceilings),
         persistence=_next_persistence(table, evidence, mean(weight == 0)),
         progress=progress,
-        expected_lag=(1 - AVERAGE_RATE) * table.expected_lag + own_move,
+        expected_lag=(1 - plan.average_rates) * table.expected_lag + own_move,
         mean_square=blend(table.mean_square, mean_squares, recent_share),
         gradient_count=table.gradient_count + has_gradient,
     ), evidence

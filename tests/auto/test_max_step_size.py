@@ -40,7 +40,7 @@ def test_a_schedule_limits_each_array_and_what_is_reported():
         100,
     )
     weights, logged, sizes = jax.device_get(found)
-    most = 0.5 * limit(np.arange(100))
+    most = 0.5 * np.asarray(limit(np.arange(100)))
     for reported in (sizes, logged["step_size/large"], logged["step_size/small"]):
         assert (reported <= most * (1 + 1e-6)).all()
         assert reported[0] < most[0] / 10

@@ -112,11 +112,11 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
     ]
     measured = old["measured_magnitude"].numbers((len(shapes),))
     each, mean = _magnitudes(measured, shapes)
-    # The longest step is now four distances, and not five.
+    # The longest step is now three distances, and not five.
     found = rule["distance"]
-    distance = max(found, min(5 * found, 0.22 * np.cbrt(found)) / 4)
-    # With the factors on the estimate in the two formats, it gives the same step.
-    trust = (1 - rule["coherence"]) ** 2 / 0.75 * distance / (found or 1)
+    distance = max(found, min(5 * found, 0.22 * np.cbrt(found)) / 3)
+    # Format 4's factor on the estimate, so that it gives the same step as it did.
+    trust = (1 - rule["coherence"]) ** 2 * distance / (found or 1)
     time = node["rule"]["time"].numbers(())
     paces = np.clip(mean / each, 1 / max(time / 1000, 1), 1)
     has_gradient = old["mean_square"].numbers(measured.shape) > 0
