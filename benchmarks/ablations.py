@@ -1,16 +1,18 @@
 """What each mechanism of `auto_adagrad_norm` is worth.
 
-Each is switched off in a process of its own. Then a test runs that should fail, or a
-task of the training benchmark, whose loss is given over that with the mechanism.
+Each is switched off in a process of its own, and related ones also together. Then its
+trial runs, which is chosen before any result is seen. A mechanism is needed if the
+trial is a test that fails, or a task whose loss rises by over two standard errors.
 """
 
 import argparse
 import functools
+import json
 import math
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 from unittest import mock
@@ -31,6 +33,8 @@ from adanorm_optax._auto import (
     trajectory,
     whitening,
 )
+from benchmarks.training import fine_tuning_tasks
+from benchmarks.training.trainer import Run, Trainer
 
 
 class Ablation(NamedTuple):
@@ -79,19 +83,18 @@ def never_beyond_one(plan: Callable, rule: Any, *others: Any) -> step_rule.Plan:
     return plan(rule._replace(distance=jnp.minimum(rule.distance, 1)), *others)
 
 
-def without_gaps(
-    follow: Callable, table: Any, sample: Any, squares: Any, gaps: Any, *others: Any
-) -> Any:
-    return follow(table, sample, squares, [0.0] * len(gaps), *others)
+def without_gaps(follow: Callable, table: Any, sample: Any, *others: Any) -> Any:
+    return follow(table, sample._replace(gap=0 * sample.gap), *others)
 
 
-# Where a run is slow, or seeds differ much.
-SEED_COUNTS = {"transformer": 1, "encoder": 1, "repeated_characters": 3, "deep": 30}
+SLOW_TASKS = {"transformer", "encoder", "repeated_characters", *fine_tuning_tasks.TASKS}
+SEED_COUNTS = dict.fromkeys(SLOW_TASKS, 3) | {"deep": 30}  # Other tasks get six.
 AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
 LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
 DAMPING, RECOVERY = "test_damping.py::test_", "test_recovery.py::test_"
 CASE = "test_cases.py::test_is_not_misled"
+NEAR = "test_cases.py::test_ends_near_tuned_adamw"
 # The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": Ablation(scaling, "normalise", rows_only, "co2: auto"),
@@ -143,7 +146,7 @@ ABLATIONS = {
     "growth of the ceiling": Ablation(
         step_rule, "plan", never_beyond_one, RULE + "a_far_target[defaults]"
     ),
-    "limit of five distances": Ablation(
+    "limit of three distances": Ablation(
         step_rule, "MOST_DISTANCES", 1e3, "encoder: auto"
     ),
     "decay with time": Ablation(
@@ -218,6 +221,12 @@ ABLATIONS = {
         RECOVERY + "a_finished_run_goes_on_with_more_domains",
     ),
     "trust": Ablation(correlation, "trust", constant(1), "self_supervised: auto"),
+    "rates above 1": Ablation(
+        step_rule,
+        "_trust",
+        lambda function, rule, _: function(rule, 1),
+        LOOP + "a_rate_that_is_too_high_still_trains",
+    ),
     "correlation time": Ablation(
         correlation,
         "step_factor",
@@ -241,10 +250,22 @@ ABLATIONS = {
     ),
     "say of an array": Ablation(trajectory, "_say", constant(1), "batchnorm: auto"),
     "averaged weights": Ablation(
-        trajectory, "AVERAGE_RATE", 1.0, "vision_transformer: auto"
+        distance, "MIN_AVERAGE_RATE", 1.0, "vision_transformer: auto"
+    ),
+    "no average on the way out": Ablation(
+        distance,
+        "average_rates",
+        lambda function, distances, _: function(distances, 0),
+        RULE + "a_short_run[whiten]",
+    ),
+    "no average of long steps": Ablation(
+        distance,
+        "MAX_AVERAGED_DISTANCE",
+        math.inf,
+        "test_stalls.py::test_the_norms_of_a_wide_transformer_do_not_set_its_step",
     ),
     "jumps": Ablation(
-        jumps, "has_jumped", constant(False), CASE + "[weights loaded at step 100]"
+        jumps, "_has_jumped", constant(False), NEAR + "[weights loaded at step 100]"
     ),
     "own distance": Ablation(
         distance, "is_late", constant(False), CASE + "[a body is unfrozen, whiten]"
@@ -269,46 +290,72 @@ ABLATIONS = {
     ),
 }
 
+# Each of these might only make up for the harm of another. All their trials run.
+GROUPS = [
+    ("price of a renewal", "stale moments"),
+    ("ceiling", "growth of the ceiling"),
+    ("correlation time", "straightness", "smoothness"),
+    ("jumps", "own distance"),
+]
 
-def loss(trial: str) -> float:
-    from benchmarks.training.trainer import Run, Trainer
 
+def losses(trial: str) -> list[float]:
+    """For each seed."""
     task, name, *bare = trial.split(": ")
     trainer = Trainer(task, name)
     seeds = range(SEED_COUNTS.get(task, 6))
     each = (Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
-    return statistics.fmean(trainer.outcome(run).losses[-1] for run in each)
+    return [trainer.outcome(run).losses[-1] for run in each]
 
 
-def outcome(trial: str, switched_off: str | None) -> float:
-    """A task's loss, or pytest's exit status."""
-    if switched_off:
-        ABLATIONS[switched_off].applied().start()
+def outcome(trial: str, switched_off: tuple[str, ...]) -> list[float] | int:
+    """A task's losses, or pytest's exit status."""
+    for name in switched_off:
+        ABLATIONS[name].applied().start()
     if "::" not in trial:
-        return loss(trial)
+        return losses(trial)
     import pytest
 
     return int(pytest.main(["--full", "--devices=1", "-xq", f"tests/auto/{trial}"]))
 
 
 @functools.cache
-def in_a_new_process(trial: str, switched_off: str | None = None) -> float:
-    code = f"from benchmarks.ablations import *; print(outcome{trial, switched_off})"
+def in_a_new_process(trial: str, switched_off: tuple[str, ...] = ()) -> Any:
+    found = f"json.dumps(outcome{trial, switched_off})"
+    code = f"from benchmarks.ablations import *; print({found})"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    return float(printed.split()[-1])
+    return json.loads(printed.splitlines()[-1])
+
+
+def rise(without: Sequence[float], baseline: Sequence[float]) -> str:
+    """The geometric mean of the seeds' ratios, and whether it is clearly above 1."""
+    if not all(map(math.isfinite, without)):
+        return "diverges"
+    logs = [math.log(x / y) for x, y in zip(without, baseline, strict=True)]
+    mean, error = statistics.fmean(logs), statistics.stdev(logs) / len(logs) ** 0.5
+    verdict = "rises" if mean > 2 * error else "DOES NOT RISE"
+    return f"{verdict}: × {math.exp(mean):.3f} ± {error:.1%}"
+
+
+def row(switched_off: tuple[str, ...]) -> str:
+    def verdict(trial: str) -> str:
+        found = in_a_new_process(trial, switched_off)
+        if "::" in trial:
+            return {0: "PASSES", 1: "fails"}.get(found, "DID NOT RUN")
+        return rise(found, in_a_new_process(trial))
+
+    trials = dict.fromkeys(ABLATIONS[name].trial for name in switched_off)
+    verdicts = "; ".join(f"`{trial}` {verdict(trial)}" for trial in trials)
+    return f"| {' and '.join(switched_off)} | {verdicts} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=ABLATIONS, default=ABLATIONS)
-    for name in parser.parse_args().only:
-        trial = ABLATIONS[name].trial
-        found = in_a_new_process(trial, name)
-        if "::" in trial:
-            verdict = {0: "PASSES", 1: "fails"}.get(int(found), "DID NOT RUN")
-        else:
-            verdict = f"× {found / in_a_new_process(trial):.3f}"
-        print(f"| {name} | `{trial}` {verdict} |", flush=True)
+    chosen = parser.parse_args().only
+    groups = [group for group in GROUPS if set(group) <= set(chosen)]
+    for switched_off in [*((name,) for name in chosen), *groups]:
+        print(row(switched_off), flush=True)
 
 
 if __name__ == "__main__":

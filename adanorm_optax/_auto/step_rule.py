@@ -161,12 +161,16 @@ def distance_for(relative_step: jax.Array) -> jax.Array:
     return jnp.maximum(by_the_power, relative_step / MOST_DISTANCES)
 
 
+def _trust(rule: RuleState, rate: jax.Array) -> jax.Array:
+    # A rate above 1 takes the weights further, and so would lengthen the step twice.
+    return correlation.trust(rule) / jnp.maximum(rate, 1)
+
+
 def revise(
     rule: RuleState, table: SampleTable, evidence: Evidence, plan: Plan
 ) -> tuple[RuleState, SampleTable]:
     total, rate = jax.tree.map(jnp.sum, evidence), plan.learning_rate
-    # A rate above 1 takes the weights further, and so would lengthen the step twice.
-    trust = correlation.trust(rule) / jnp.maximum(rate, 1)
+    trust = _trust(rule, rate)
     # Weak evidence adds to the first distance, so it need not outweigh it to count.
     first = jnp.minimum(plan.least_distance, FIRST_DISTANCE)
     found = plan.aged.evidence_weight * trust * distance.estimate(evidence.sums)

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.slow
 ADAMW = {
     "a learnt variance": 0.307,
     "weights loaded at step 10": 0.298,
+    "weights loaded at step 100": 0.33,
     "units are reordered": 0.184,
     "a factorisation machine": 0.0425,
     "batches of four": 0.0839,
@@ -25,8 +26,6 @@ MOST_ERRORS = {
     # The error at the start is 1, and a new optimizer at that step leaves 0.56.
     "a body is unfrozen": 1.5 * 0.56,
     "a body is unfrozen, whiten": 1.5 * 0.56,
-    # The update that finds the jump is still a long one.
-    "weights loaded at step 100": 2,
     # Three times AdamW's error.
     "four rows of 50,000 train": 3 * 0.00385,
     "98% pruned": 3 * 0.000387,

@@ -64,8 +64,10 @@ def test_only_a_replaced_array_goes_back_to_the_first_step(nudge):
 
     params, state = advance((params, optimizer.init(params)), 300)
     before = metrics(state, params=params)
-    params, state = advance((params | {"head": 4 * START["head"]}, state), 2)
+    loaded = params | {"head": 4 * START["head"]}
+    params, state = advance((loaded, state), 1)
     after = metrics(state, params=params)
-    # The new weights' root mean square is about 1.
+    # Already the update that finds the jump is short. The new weights' RMS is about 1.
+    assert jnp.abs(params["head"] - loaded["head"]).mean() < 2 * 4.8e-4
     assert after["step_size/head"] < 2 * 4.8e-4 < before["step_size/head"] / 10
     assert after["step_size/body"] > 0.5 * before["step_size/body"]

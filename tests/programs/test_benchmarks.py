@@ -16,7 +16,7 @@ from support import coarse_products
 
 from adanorm_optax import __version__
 from benchmarks import device, optimizers, report
-from benchmarks.ablations import ABLATIONS
+from benchmarks.ablations import ABLATIONS, rise
 from benchmarks.pretrained import dinov2, gpt2, t5, vit
 from benchmarks.training import (
     fine_tuning,
@@ -280,6 +280,14 @@ def test_a_report_needs_no_installed_package(monkeypatch):
 def test_an_ablation_makes_its_test_fail():
     output = python("-m", "benchmarks.ablations", "--only", "limit on a column")
     assert output.endswith("fails |\n")
+
+
+def test_a_loss_must_rise_by_two_standard_errors():
+    """The logarithms -1, 0 and 1 have a standard error of 1 / √3, which is 0.577."""
+    baseline = np.array([1.0, 5.0, 0.1])
+    for mean, verdict in [(1.16, "rises"), (1.15, "DOES NOT RISE")]:
+        without = baseline * np.exp(mean + np.array([-1, 0, 1]))
+        assert rise(without, baseline) == f"{verdict}: × {np.exp(mean):.3f} ± 57.7%"
 
 
 @pytest.mark.parametrize("name", ABLATIONS)
