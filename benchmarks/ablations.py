@@ -33,8 +33,6 @@ from adanorm_optax._auto import (
     trajectory,
     whitening,
 )
-from benchmarks.training import fine_tuning_tasks
-from benchmarks.training.trainer import Run, Trainer
 
 
 class Ablation(NamedTuple):
@@ -87,8 +85,10 @@ def without_gaps(follow: Callable, table: Any, sample: Any, *others: Any) -> Any
     return follow(table, sample._replace(gap=0 * sample.gap), *others)
 
 
-SLOW_TASKS = {"transformer", "encoder", "repeated_characters", *fine_tuning_tasks.TASKS}
-SEED_COUNTS = dict.fromkeys(SLOW_TASKS, 3) | {"deep": 30}  # Other tasks get six.
+SLOW_TASKS = (
+    "transformer encoder repeated_characters vision_transformer self_supervised"
+)
+SEED_COUNTS = dict.fromkeys(SLOW_TASKS.split(), 3) | {"deep": 30}  # Others get six.
 AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_"
 REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
 LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
@@ -301,6 +301,9 @@ GROUPS = [
 
 def losses(trial: str) -> list[float]:
     """For each seed."""
+    # Not at the top, since pytest must be the first to import its plugins.
+    from benchmarks.training.trainer import Run, Trainer
+
     task, name, *bare = trial.split(": ")
     trainer = Trainer(task, name)
     seeds = range(SEED_COUNTS.get(task, 6))

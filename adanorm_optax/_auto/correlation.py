@@ -35,7 +35,8 @@ def _correlation(rule: RuleState) -> jax.Array:
     straightness = jnp.maximum(rule.outwardness, 0) ** STRAIGHTNESS_POWER
     smoothness = (rule.smoothness - _SMOOTHNESS_OF_NOISE) / (1 - _SMOOTHNESS_OF_NOISE)
     noise_share = 1 - jnp.maximum(straightness, smoothness)
-    return noise_share * jnp.clip(rule.recent_cosine, -MAX_CORRELATION, MAX_CORRELATION)
+    limit = jnp.asarray(MAX_CORRELATION, rule.recent_cosine.dtype)
+    return noise_share * jnp.clip(rule.recent_cosine, -limit, limit)
 
 
 def _time_at(correlation: jax.Array) -> jax.Array:

@@ -51,8 +51,9 @@ def normalise(
     row_factor = rsqrt(_without_zeros(row_divisors))
 
     # If the rows' factor waited for these sums, XLA would keep more gradients at once.
-    now, past = lax.psum((row_squares.sum(), row_moments.sum()), layout.split)
-    row_count = _rows_in_use(row_divisors, layout)
+    is_used = (row_divisors != 0).astype(row_moments.dtype)
+    now, past, used = _sums([row_squares, row_moments, is_used], layout)
+    row_count = _rows_in_use(used, layout)
     recent = layout.row_count * recent_mean_square
     aged = aged._replace(falling_share=_falling_share(now, recent, past, aged))
 
@@ -80,12 +81,17 @@ def normalise(
     )
 
 
-def _rows_in_use(row_divisors: jax.Array, layout: Layout) -> jax.Array | int:
+def _sums(vectors: list[jax.Array], layout: Layout) -> jax.Array:
+    """Of each vector over all shards. Stacked, they take fewer kernels."""
+    stack = jnp.stack(vectors)
+    return lax.psum(stack.sum(range(1, stack.ndim)), layout.split)
+
+
+def _rows_in_use(used: jax.Array, layout: Layout) -> jax.Array | int:
     """In a column's mean, a table's unused rows would lengthen the others' steps."""
     if layout.is_vector:  # It has no column moments, so its steps do not grow.
         return layout.row_count
-    count = jnp.sum(row_divisors != 0, dtype=row_divisors.dtype)
-    return jnp.maximum(lax.psum(count, layout.split), 1)
+    return jnp.maximum(used, 1)
 
 
 def _falling_share(

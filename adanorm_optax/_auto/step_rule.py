@@ -96,7 +96,7 @@ def plan(
     kept = divide(limited(factors * unlimited), unlimited)
     step_size = run_step * magnitude.mean * geometric_mean(kept, magnitude.counts)
     step_size = limited(step_size)  # Its rounding may have passed it.
-    aged = age.aged(rule, shrinkage=step_size * _mean_decay(weight_decays, layouts))
+    aged = age.aged(rule, step_size * _mean_decay(weight_decays, layouts))
 
     # An old run slows its large weights to the mean step size.
     paces = jnp.clip(divide(magnitude.mean, magnitude.each), aged.least_pace, 1)

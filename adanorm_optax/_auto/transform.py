@@ -54,9 +54,9 @@ class _Result(NamedTuple):
     """What one array's steps give."""
 
     move: jax.Array
-    scaled: jax.Array  # This and the next are at the followed weights.
-    row_moment: jax.Array
-    row_total: jax.Array
+    scaled: jax.Array  # At the followed weights.
+    # Their row moments, and last the row total. In one vector, they share a kernel.
+    squares: jax.Array
     state: ArrayState
     average: jax.Array | None
     draft: whitening.Draft | None
@@ -123,13 +123,14 @@ def _step(
     }
     sketches = whitening.finish({name: x.draft for name, x in results.items()})
     # 5. Follow some weights of each array.
+    squares = jnp.stack([x.squares for x in results.values()])
+    row_moments, row_totals = squares[:, :-1], squares[:, -1]
     sample = Sample(
         weight=weight,
         gap=gap,
         scaled=jnp.stack([x.scaled for x in results.values()]),
-        row_moment=jnp.stack([x.row_moment for x in results.values()]),
+        row_moment=row_moments,
     )
-    row_totals = jnp.stack([x.row_total for x in results.values()])
     table, evidence = trajectory.follow(table, sample, row_totals, layouts, plan)
     # 6. Revise the relative step.
     rule, table = step_rule.revise(state.rule, table, evidence, plan)
@@ -218,8 +219,7 @@ def _step_array(
     return _Result(
         move=move,
         scaled=followed,
-        row_moment=row_moment,
-        row_total=scaled.row_total,
+        squares=jnp.append(row_moment, scaled.row_total),
         state=state,
         average=average,
         draft=draft,

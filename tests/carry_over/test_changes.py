@@ -110,7 +110,7 @@ def test_a_resized_array_keeps_its_moments_momentum_and_followed_weights(shape):
     # The weights are still the first ones, so each is where its slot says it started.
     after = jax.jit(optimizer.update)(params, state, params)[1]
     assert not after.table.progress.any()
-    assert state.table.gradient_sum[-1].any()
+    assert state.table.last_scaled[-1].any()
 
 
 def test_new_rows_of_the_papers_sums_start_fresh():

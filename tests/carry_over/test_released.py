@@ -71,6 +71,16 @@ def resumed(folder, name):
     return saved, sizes, jax.tree.map(lambda x: x[0], updates)
 
 
+def next_step_size(folder, name):
+    """The released one, with the model's floor on the scalar's magnitude, not 0.25."""
+    saved = restored(f"{folder}/{name}.msgpack")
+    measured = optax.tree.get(carried(folder, name), "measured_magnitude")
+    sizes = [x.size for _, x in sorted(saved["params"].items())]
+    mean = np.exp(np.average(np.log(np.float64(measured)), weights=sizes))
+    magnitude = max(float(measured[sizes.index(1)]), mean)
+    return saved["sizes"][0] * min(magnitude / 0.25, 1) ** (1 / sum(sizes))
+
+
 def each_run(folders, quick, but=()):
     return pytest.mark.parametrize(
         ("folder", "name"),
@@ -206,7 +216,7 @@ def test_a_whitened_state_of_format_2_opens():
 @each_run(["format-2"], ["format-2/whiten-extras"], but=["leaf-schedules"])
 def test_a_run_saved_in_format_2_carries_on(folder, name):
     saved, sizes, updates = resumed(folder, name)
-    np.testing.assert_allclose(sizes[0], saved["sizes"][0], rtol=1e-4)
+    np.testing.assert_allclose(sizes[0], next_step_size(folder, name), rtol=1e-4)
     if RUNS[name].steps > 100:  # Before that, each rule's step is finding its size.
         np.testing.assert_allclose(sizes, saved["sizes"], rtol=0.25)
         # The moments, the momentum and the sketch are at work in the next update.
@@ -241,11 +251,6 @@ def test_a_run_saved_in_format_3_or_4_carries_on(folder, name):
     np.testing.assert_allclose(sizes[0], saved["sizes"][0], 1e-3)
     if name == "auto-early":  # Each rule's step is still finding its size.
         return
-    if folder == "format-3-after-200":
-        # The released rule's estimate is still rising, and today's rises more slowly.
-        np.testing.assert_array_less(0.96 * saved["sizes"], sizes)
-        np.testing.assert_array_less(sizes, 1.01 * saved["sizes"])
-        return
     # The first release of this format let the damping recover on a stair.
     np.testing.assert_allclose(sizes, saved["sizes"], 0.1 if "stairs" in name else 1e-2)
 
@@ -260,7 +265,7 @@ def test_an_unused_state_is_a_fresh_one():
 @each_run(["format-3-late"], [], but=OUT_OF_RANGE)
 def test_a_run_from_before_there_was_an_age_carries_on(folder, name):
     saved, sizes, updates = resumed(folder, name)
-    np.testing.assert_allclose(sizes[0], saved["sizes"][0], rtol=1e-6)
+    np.testing.assert_allclose(sizes[0], next_step_size(folder, name), rtol=1e-6)
     np.testing.assert_allclose(sizes, saved["sizes"], rtol=1e-2)
     # The limit on a column has opened, so only the direction is the same.
     found, released = updates["wide"], saved["updates"]["wide"]
@@ -323,11 +328,9 @@ def test_an_nnx_optimizer_opens_from_every_format(steps):
 
     nnx.update(optimizer.opt_state, nnx.state(state))
     sizes = descend_with_nnx(model, optimizer, steps, 20)
-    # After 200 steps the estimate is still rising, and today's rises more slowly.
-    np.testing.assert_array_less(
-        (0.96 if steps == 200 else 0.99) * saved["sizes"], sizes
-    )
-    np.testing.assert_array_less(sizes, 1.01 * saved["sizes"])
+    np.testing.assert_allclose(sizes[:15], saved["sizes"][:15], rtol=1e-2)
+    # After 200 steps the estimate is still rising, in each rule at its own pace.
+    np.testing.assert_allclose(sizes, saved["sizes"], 2e-2 if steps == 200 else 1e-2)
 
 
 @pytest.mark.parametrize("name", ["leaf", "row", "auto", "guarded"])
