@@ -158,7 +158,7 @@ def _followed_weights(
         ]
     )
     # A model may keep an attention mask of -∞ among its parameters.
-    weight = xla_hints.read_once(jnp.where(jnp.isfinite(weight), weight, 0))
+    weight = jnp.where(jnp.isfinite(weight), weight, 0)
     precisions = np.array([[jnp.finfo(x.weights.dtype).eps] for x in given], dtype)
     return weight, precisions * jnp.abs(weight)
 

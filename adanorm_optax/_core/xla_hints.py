@@ -41,11 +41,6 @@ def after(x: jax.Array, gradients: jax.Array) -> jax.Array:
     return jnp.where(has_nan, 0, x)
 
 
-def read_once(values: jax.Array) -> jax.Array:
-    """The values. Buys: a copy of the donated weights that they were read from."""
-    return _apart(values)
-
-
 def zero_after(is_unused: jax.Array, dtype: DTypeLike) -> jax.Array:
     """0, or anything if it is unused. On a TPU it waits for that to be known.
 
