@@ -63,7 +63,10 @@ def result_with(**fields: float) -> Callable:
 
 
 def constant(value: float) -> Callable:
-    return lambda function, *arguments: jnp.full_like(function(*arguments), value)
+    def replacement(function: Callable, *arguments: Any, **keywords: Any) -> Any:
+        return jnp.full_like(function(*arguments, **keywords), value)
+
+    return replacement
 
 
 def rows_only(normalise: Callable, gradient: Any, state: Any, *others: Any) -> Any:
