@@ -160,7 +160,7 @@ def _followed_weights(
     # A model may keep an attention mask of -∞ among its parameters.
     weight = jnp.where(jnp.isfinite(weight), weight, 0)
     precisions = np.array([[jnp.finfo(x.weights.dtype).eps] for x in given], dtype)
-    return weight, precisions * jnp.abs(weight)
+    return weight, jnp.abs(weight) * precisions
 
 
 @jax.jit  # This and the next are traced once for all arrays of a shape.
