@@ -8,7 +8,7 @@ import argparse
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -308,9 +308,13 @@ def _start(title: str, key: jax.Array) -> Any:
 
 
 def score(
-    title: str, name: str, peak: float = 1.0, nudge: Callable = lambda x: x
+    title: str,
+    name: str,
+    peak: float = 1.0,
+    nudge: Callable = lambda x: x,
+    seeds: Iterable[int] = SEEDS,
 ) -> float:
-    keys = map(jax.random.key, SEEDS)
+    keys = map(jax.random.key, seeds)
     errors = [_error(title, name, k, peak, nudge(_start(title, k))) for k in keys]
     return float(np.median(np.nan_to_num(errors, nan=math.inf)))
 

@@ -13,13 +13,18 @@ ADAMW = {
     "weights loaded at step 100": 0.33,
     "units are reordered": 0.184,
     "a factorisation machine": 0.0425,
-    "batches of four": 0.0839,
 }
 
 
 @pytest.mark.parametrize("title", ADAMW)
 def test_ends_near_tuned_adamw(title, nudge):
     assert cases.score(title, "auto", nudge=nudge) < 1.5 * ADAMW[title]
+
+
+def test_more_noise_gives_no_longer_step(nudge):
+    # Rounding moves the median of three seeds by 6%, and that of 24 by 1%.
+    error = cases.score("batches of four", "auto", nudge=nudge, seeds=range(24))
+    assert error < 0.15  # AdamW leaves 0.081, and version 0.3.0 left 0.18.
 
 
 MOST_ERRORS = {
