@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 COMPILERS := $(VENV)-accelerators
-TRAINING := cases damping limits long_runs loops rest stalls step_rule
+TRAINING := convergence damping hard_cases interference long_runs remedies stalls step_rule
 
 # A host with one device compiles other code than a host with several, so there are two
 # runs. ARGS may leave one of them without a test, for which pytest's status is 5.
@@ -13,7 +13,7 @@ pytest = $(1)/python -m pytest -n 2 --devices=1 $(2); one=$$?; \
 	$(1)/python -m pytest -n 2 --devices=4 $(2); \
 	case $$one$$? in 00 | 05 | 50) ;; *) exit 1 ;; esac
 
-.PHONY: example test test-full test-nudged test-constants test-oldest test-accelerators test-wheel lint environments
+.PHONY: example test test-full test-nudged test-constants ablations test-oldest test-accelerators test-wheel lint environments
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/mnist.py $(ARGS)
@@ -33,6 +33,10 @@ test-nudged: $(VENV)/.dev
 test-constants: $(VENV)/.dev
 	PYTHONPATH=. $(BIN)/python tests/mutate.py $(ARGS)
 
+# Switching a mechanism of auto_adagrad_norm off must fail a test or raise a loss.
+ablations: $(VENV)/.dev
+	$(BIN)/python -m tests.ablations $(ARGS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -40,7 +44,7 @@ lint: $(VENV)/.dev
 
 # The package's tests on the lower bounds in pyproject.toml. To save time, only the
 # vital contract tests run, and none of the training loops. Their helper is left out
-# with them, or the search for doctests would import it, and so the benchmarks.
+# with them, or the search for doctests would import it, and so all tasks.
 test-oldest: $(OLDEST)/.test
 	$(call pytest,$(OLDEST)/bin,--thorough --ignore=tests/programs --ignore=tests/accelerators \
 		$(addprefix --ignore=tests/auto/test_,$(addsuffix .py,$(TRAINING))) \

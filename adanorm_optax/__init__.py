@@ -8,9 +8,9 @@ from adanorm_optax._adagrad.transform import (
 from adanorm_optax._auto.alias import auto_adagrad_norm
 from adanorm_optax._carry_over.carry import carry_over
 from adanorm_optax._guard import zero_nonfinite
-from adanorm_optax._metrics import metrics
+from adanorm_optax._logging.metrics import metrics
+from adanorm_optax._logging.step_size import step_size
 from adanorm_optax._rounding import round_stochastically
-from adanorm_optax._step_size import step_size
 
 __version__ = "0.3.0"
 

@@ -9,8 +9,8 @@ import optax
 from jax import lax
 
 from adanorm_optax._core import checks
+from adanorm_optax._core.positions import GOLDEN_STRIDE, golden_sequence
 from adanorm_optax._core.precision import is_inexact
-from adanorm_optax._positions import GOLDEN_STRIDE, golden_sequence
 
 # The multipliers of Appleby's MurmurHash3.
 _FIRST, _SECOND = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)

@@ -6,10 +6,11 @@ One seed, with warm-up and linear decay. It resumes where it was stopped.
 import argparse
 from pathlib import Path
 
-from benchmarks import optimizers, report
+from benchmarks import report
 from benchmarks.training.runs import Runs
-from benchmarks.training.tasks import TASKS
-from benchmarks.training.trainer import Run
+from testbed import optimizers
+from testbed.tasks.from_scratch import TASKS
+from testbed.trainer import Run
 
 NAMES = ["global", "leaf", "row", "coordinate", "AdamW"]
 B0_VALUES = (1e-8, 1e-2, 1.0, 10.0, 100.0)

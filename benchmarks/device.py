@@ -24,7 +24,8 @@ from adanorm_optax import (
     round_stochastically,
     zero_nonfinite,
 )
-from benchmarks import optimizers, reference, report, step_cost
+from benchmarks import report, step_cost
+from testbed import optimizers, reference
 
 SHAPES, STEPS = [(7,), (3, 24, 20), (320, 256)], 40
 BOUNDS = {"float32": 1e-4, "bfloat16": 1e-2}

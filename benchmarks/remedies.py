@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks import report
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import Run
+from testbed.trainer import Run
 
 SEEDS = [0, 1, 2]
 # Each task, with what all its optimizers are wrapped in.

@@ -18,7 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from benchmarks import optimizers, report
+from benchmarks import report
+from testbed import optimizers
+from testbed.memory import tree_bytes
 
 Shapes = list[tuple[int, ...]]
 
@@ -61,10 +63,6 @@ CASES = [
     ("many", "float32", ["global", "Adam"]),
     ("varied", "float32", ["auto", "Adam"]),
 ]
-
-
-def tree_bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def random_tree(shapes: Shapes, dtype: str, seed: int) -> list[jax.Array]:

@@ -5,10 +5,14 @@ arithmetic finite, or describe an old format. Run it with `make test-constants`.
 """
 
 import ast
+import shutil
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
-from benchmarks import variants
-
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "adanorm_optax"
 TESTS = {
     "_auto": [
         "tests/auto/test_reference.py",
@@ -45,15 +49,31 @@ def mutants(path):
             yield name, "".join([*lines[:row], line, *lines[row + 1 :]])
 
 
+def first_failure(sources, *tests):
+    """The first of these tests that fails in a copy whose files have these texts."""
+    with tempfile.TemporaryDirectory() as directory:
+        for name in ("adanorm_optax", "testbed", "tests"):
+            shutil.copytree(ROOT / name, Path(directory, name))
+        shutil.copy(ROOT / "pyproject.toml", directory)
+        for path, text in sources.items():
+            Path(directory, path.relative_to(ROOT)).write_text(text, "utf-8")
+        command = [sys.executable, "-m", "pytest", "--full", "-xq", *tests]
+        result = subprocess.run(command, cwd=directory, capture_output=True, text=True)
+    failed = [x for x in result.stdout.splitlines() if x.startswith("FAILED ")]
+    if result.returncode and not failed:
+        raise RuntimeError(f"The tests did not run:\n{result.stdout}{result.stderr}")
+    return failed[0].split("::")[1].split(" - ")[0] if failed else None
+
+
 def main(wanted):
     survivors = []
     for directory, tests in TESTS.items():
-        if failure := variants.first_failure({}, DEFAULTS, *tests):
+        if failure := first_failure({}, DEFAULTS, *tests):
             return f"{failure} fails without any change."
-        for path in sorted((variants.PACKAGE / directory).glob("*.py")):
+        for path in sorted((PACKAGE / directory).glob("*.py")):
             for name, text in mutants(path):
                 if name in wanted or not wanted:
-                    failure = variants.first_failure({path: text}, DEFAULTS, *tests)
+                    failure = first_failure({path: text}, DEFAULTS, *tests)
                     print(f"{name}: {failure or 'NO TEST FAILS'}", flush=True)
                     survivors += [name] * (failure is None)
     return f"No test holds {', '.join(survivors)}." if survivors else 0

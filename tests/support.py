@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import serialization
 
 from adanorm_optax import ScaleByAdaGradNormState
 
@@ -49,6 +50,10 @@ def run(optimizer, params, gradient_sequence, state=None):
 
 def first_step(optimizer, gradients):
     return optimizer.update(gradients, optimizer.init(gradients), gradients)
+
+
+def as_msgpack(tree):
+    return serialization.msgpack_restore(serialization.to_bytes(tree))
 
 
 def stack(trees):

@@ -11,7 +11,7 @@ from meshes import make_mesh, mapped, shard
 from support import make_step, run
 
 from adanorm_optax import round_stochastically
-from benchmarks.collectives import collectives
+from testbed.collectives import collectives
 
 each_dtype = pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 COUNT = 2**16

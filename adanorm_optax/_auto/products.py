@@ -14,9 +14,9 @@ from jax import lax
 
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.mapped_axes import Axes, tracked_axes
+from adanorm_optax._core.positions import positions
 from adanorm_optax._core.precision import squared_magnitude, working_dtype
 from adanorm_optax._core.rows import reduced_zeros
-from adanorm_optax._positions import positions
 
 _MARGIN = 24  # In spacings of a diagonal entry, which makes 3e-6 of it in float32.
 _LEAST_MARGIN = 1e-30  # For a matrix of zeros.

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.state import SampleTable
-from adanorm_optax._positions import GOLDEN_STRIDE
+from adanorm_optax._core.positions import GOLDEN_STRIDE
 
 _FEWEST = 256
 _MOST = 4096

@@ -12,10 +12,11 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import optimizers, report
+from benchmarks import report
 from benchmarks.accelerators import chips, models
 from benchmarks.accelerators.models import Model, Size
 from benchmarks.accelerators.plans import Plan, plan
+from testbed import optimizers
 
 NAMES = ["SGD", "Adafactor", "AdamW", "adagrad_norm", "auto", "whiten"]
 LLAMA = Size(layers=8, width=2048, hidden=5632, words=32000, tokens=512, unrolled=False)

@@ -9,7 +9,7 @@ import jax
 import optax
 
 from benchmarks.accelerators.models import Model
-from benchmarks.collectives import COLLECTIVE
+from testbed.collectives import COLLECTIVE
 
 UNKNOWN_CYCLES = 2**63 - 1
 _KERNEL = re.compile(r" (fusion|copy|custom-call|convolution|dot|while)\(")

@@ -14,7 +14,7 @@ from dynamax.hidden_markov_model import GaussianHMM
 from numpyro import distributions, infer
 from sklearn.datasets import load_breast_cancer, load_iris
 
-from benchmarks import optimizers
+from testbed import optimizers
 
 ADAM_RATES = 3e-3, 1e-2, 3e-2, 1e-1
 

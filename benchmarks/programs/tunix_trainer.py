@@ -14,7 +14,7 @@ from flax import nnx
 from tunix.models.llama3.model import Llama3, ModelConfig
 from tunix.sft import peft_trainer
 
-from benchmarks import optimizers
+from testbed import optimizers
 
 ADAMW_RATES = 3e-3, 1e-2, 3e-2
 BATCH, LENGTH, ACCUMULATED = 8, 33, 2

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import report
 from benchmarks.training import plan, summary
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import Run
+from testbed.trainer import Run
 
 NARROW_TASKS = ["long", "distilgpt2"]
 

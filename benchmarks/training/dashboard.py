@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from adanorm_optax import metrics
 from benchmarks import report
-from benchmarks.training.trainer import Run, Trainer
+from testbed.trainer import Run, Trainer
 
 READINGS = 100  # In a run.
 HEALTHY = "healthy"

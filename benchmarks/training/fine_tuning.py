@@ -9,13 +9,14 @@ import statistics
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks import optimizers, report
-from benchmarks.training import settings
-from benchmarks.training.fine_tuning_tasks import TASKS
+from benchmarks import report
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import Run
+from testbed import optimizers, settings
+from testbed.tasks.fine_tuning import QUICK
+from testbed.trainer import Run
 
 SEEDS = 0, 1, 2
+TASKS = [task.__name__ for task in QUICK]
 
 
 class Result(NamedTuple):
@@ -63,7 +64,7 @@ def table(results: dict[str, dict[str, Result]], names: list[str]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="default: all")
+    add("--tasks", nargs="+", choices=TASKS, default=TASKS, help="default: all")
     add("--only", nargs="+", type=optimizers.checked_name, default=["auto", "whiten"])
     add("--quick", action="store_true", help="a few steps, and one seed")
     add("--output", type=Path, default=Path("out/fine_tuning"))

@@ -13,9 +13,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import report
-from benchmarks.training import held_out_tasks, plan
+from benchmarks.training import plan
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import PARTS, PLOTTED
+from testbed.tasks.held_out import TASKS
+from testbed.trainer import PARTS, PLOTTED
 
 # The label and the colour of each optimizer's curve.
 LINES = {
@@ -79,7 +80,7 @@ def plot(results: dict[str, Result]) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    add, tasks = parser.add_argument, list(held_out_tasks.TASKS)
+    add, tasks = parser.add_argument, list(TASKS)
     add("--tasks", nargs="+", choices=tasks, default=tasks, help="default: all")
     add("--quick", action="store_true", help="a few steps a run")
     add("--output", type=Path, default=Path("out/held_out"))

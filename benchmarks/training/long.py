@@ -7,14 +7,14 @@ decay. Growth is the weights' norm over the one they started with. The command r
 import argparse
 import itertools
 import statistics
-from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from benchmarks import report
-from benchmarks.training import long_tasks, plan
+from benchmarks.training import plan
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import Outcome, Run
+from testbed.tasks.long_runs import TASKS
+from testbed.trainer import Medians, Run
 
 SEEDS = [0, 1, 2]
 OPTIMIZERS = ["AdamW", *plan.OURS]
@@ -32,21 +32,6 @@ class Setting(NamedTuple):
 SETTINGS = list(
     itertools.starmap(Setting, itertools.product([True, False], [0.0, 0.1]))
 )
-
-
-class Medians(NamedTuple):
-    loss: float
-    growth: float
-    probe: float | None
-
-    @classmethod
-    def of(cls, outcomes: Sequence[Outcome]) -> Self:
-        probes = [x.probe for x in outcomes if x.probe is not None]
-        return cls(
-            loss=statistics.median(x.losses[-1] for x in outcomes),
-            growth=statistics.median(x.growth for x in outcomes),
-            probe=statistics.median(probes) if probes else None,
-        )
 
 
 def medians(runs: Runs, task: str, optimizer: str, setting: Setting) -> Medians:
@@ -88,7 +73,7 @@ def rows(runs: Runs, task: str) -> list[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--tasks", nargs="+", choices=long_tasks.TASKS, default=list(long_tasks.TASKS))
+    add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     add("--quick", action="store_true", help="a few steps a run")
     add("--runs", type=Path, default=Path("out/training/runs.jsonl"))
     args = parser.parse_args()

@@ -1,12 +1,12 @@
 """Which optimizers run on which tasks, and their results."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
-from benchmarks import optimizers
-from benchmarks.training import held_out_tasks, settings, tasks
 from benchmarks.training.runs import Runs
-from benchmarks.training.trainer import Run
+from testbed import optimizers, settings
+from testbed.tasks import fine_tuning, from_scratch, held_out
+from testbed.trainer import Run
 
 TRACKS = {
     "schedule": {},
@@ -23,34 +23,38 @@ class Table(NamedTuple):
     optimizers: list[str]
 
 
-def names(*groups: tuple) -> list[str]:
-    return [task.__name__ for group in groups for task in group]
+def names(tasks: Iterable[Callable]) -> list[str]:
+    return [task.__name__ for task in tasks]
 
 
+SMALL = [*names(from_scratch.SMALL), "adapters"]
+WIDE = names(from_scratch.WIDE)
+PRETRAINED = [*names(fine_tuning.WHOLE_MODELS), "vision"]
 OURS = ["auto", "whiten"]
 RAISED = "auto, initial_step"
 RAISED_PRODIGY = "Prodigy from the same initial step"
 UNTUNED = [*OURS, RAISED, RAISED_PRODIGY]
 TABLES = {
-    "from scratch": Table(
-        "schedule", names(tasks.SMALL, tasks.FURTHER, tasks.WIDE), [*UNTUNED, "Muon"]
+    "from scratch": Table("schedule", SMALL + WIDE, [*UNTUNED, "Muon"]),
+    "noisy gradients": Table(
+        "schedule", [*names(from_scratch.NOISY), "vision"], UNTUNED
     ),
-    "noisy gradients": Table("schedule", [*names(tasks.NOISY), "vision"], UNTUNED),
-    "fine-tuning": Table("schedule", names(tasks.PRETRAINED), [*OURS, "Prodigy"]),
+    "fine-tuning": Table("schedule", PRETRAINED, [*OURS, "Prodigy"]),
     "60 steps": Table(
         "60 steps", ["transformer", "recurrent", "convnet", "mlp"], UNTUNED
     ),
     "no schedule": Table(
         "no schedule",
-        names(tasks.SMALL, tasks.FURTHER),
+        SMALL,
         [*OURS, "Schedule-Free"],
     ),
 }
 TASKS = list(dict.fromkeys(t for table in TABLES.values() for t in table.tasks))
 # These take up to minutes a run.
 ONE_SEED = [
-    *names(tasks.WIDE, tasks.PRETRAINED),
-    *held_out_tasks.TASKS,
+    *WIDE,
+    *PRETRAINED,
+    *held_out.TASKS,
     "width2048",
     "adapters",
 ]

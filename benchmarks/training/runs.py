@@ -17,8 +17,8 @@ import numpy as np
 from tqdm import tqdm
 
 import adanorm_optax
-from benchmarks import optimizers
-from benchmarks.training.trainer import Outcome, Run, Trainer
+from testbed import optimizers
+from testbed.trainer import Outcome, Run, Trainer
 
 MAX_SWEEP = 16
 PACKAGE = Path(adanorm_optax.__file__).parent

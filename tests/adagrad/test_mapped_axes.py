@@ -17,7 +17,7 @@ from support import (
 )
 
 from adanorm_optax import adagrad_norm, scale_by_adagrad_norm
-from benchmarks.collectives import collectives
+from testbed.collectives import collectives
 
 pytestmark = pytest.mark.devices(4)
 

@@ -16,7 +16,7 @@ from support import (
 )
 
 from adanorm_optax import adagrad_norm, scale_by_adagrad_norm, step_size
-from benchmarks import reference
+from testbed import reference
 
 TOLERANCE = {
     "float16": 1e-3,

@@ -1,6 +1,6 @@
 """The benchmarks' trainer, for tests that take the `nudge` fixture."""
 
-from benchmarks.training.trainer import Trainer
+from testbed.trainer import Trainer
 
 
 def nudged_trainer(task, optimizer, nudge):

@@ -11,12 +11,12 @@ import pytest
 from nudged import nudged_trainer
 
 from adanorm_optax import auto_adagrad_norm
-from benchmarks import optimizers
-from benchmarks.training import long_tasks
-from benchmarks.training.long import SEEDS, Medians
-from benchmarks.training.trainer import Run, Trainer
+from testbed import optimizers
+from testbed.tasks import long_runs
+from testbed.trainer import Medians, Run, Trainer
 
 pytestmark = [pytest.mark.slow, pytest.mark.costly]
+SEEDS = 0, 1, 2
 each_variant = pytest.mark.parametrize(
     "name", ["auto", "whiten"], ids=["defaults", "whiten"]
 )
@@ -52,7 +52,7 @@ def test_repeated_batches_keep_no_run_young(name, nudge):
 
 def characters_in_order(name, order, nudge):
     """The loss and the growth of a run on the batches `order(labels)`."""
-    task = long_tasks.characters()
+    task = long_runs.characters()
     rows = order(np.asarray(task.training[1]))
     inputs, labels = (jnp.asarray(x[rows]) for x in task.training)
     optimizer = optimizers.build(name, lambda t: task.schedule(t, len(rows)))

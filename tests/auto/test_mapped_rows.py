@@ -16,7 +16,7 @@ from support import (
 )
 
 from adanorm_optax import auto_adagrad_norm
-from benchmarks.collectives import collectives
+from testbed.collectives import collectives
 
 AXES = ("x", "y")
 SHAPES = {"bias": (8,), "gain": (4,), "kernel": (64, 8), "whole": (6, 3)}

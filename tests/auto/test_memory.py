@@ -8,7 +8,7 @@ import pytest
 from support import make_step
 
 from adanorm_optax import auto_adagrad_norm
-from benchmarks import memory, optimizers
+from testbed import memory, optimizers
 
 
 @functools.cache

@@ -9,8 +9,8 @@ from problems import each_variant, fit, normal, watch
 from support import assert_close, random_gradients, random_tree, run
 
 from adanorm_optax import auto_adagrad_norm, metrics, zero_nonfinite
-from benchmarks import changes
-from benchmarks.changes import SCRIPTS, Script
+from testbed import changes
+from testbed.changes import SCRIPTS, Script
 
 # The aim is this much more than three times AdamW's share, so this alone meets it.
 MOST_LEFT = 0.004

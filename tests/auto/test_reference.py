@@ -11,7 +11,7 @@ import pytest
 from support import assert_close, random_tree, take_branches_of
 
 from adanorm_optax import auto_adagrad_norm
-from benchmarks import reference
+from testbed import reference
 
 # A host with one device compiles another program than a host with several.
 pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.devices(1, 4)]

@@ -10,7 +10,7 @@ from problems import each_variant, fit, normal, scheduled
 from support import random_gradients, run
 
 from adanorm_optax import auto_adagrad_norm
-from benchmarks.step_cost import tree_bytes
+from testbed.memory import tree_bytes
 
 
 @pytest.mark.usefixtures("unoptimized")

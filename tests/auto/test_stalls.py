@@ -6,7 +6,7 @@ import statistics
 import pytest
 from nudged import nudged_trainer
 
-from benchmarks.training.trainer import Run
+from testbed.trainer import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.costly]
 

@@ -11,9 +11,9 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import linen, nnx, serialization
+from flax import linen, nnx
 from flax.training.train_state import TrainState
-from support import assert_close, make_step, random_gradients, run
+from support import as_msgpack, assert_close, make_step, random_gradients, run
 
 from adanorm_optax import (
     adagrad_norm,
@@ -30,10 +30,6 @@ pytestmark = pytest.mark.usefixtures("unoptimized")
 SHAPES = {"bias": (3,), "head": (4, 3), "table": (10, 4)}
 FIRST, *GRADIENTS = random_gradients(4, shapes=SHAPES)
 AUTO, SCHEDULE = auto_adagrad_norm(), optax.linear_schedule(1.0, 0.0, 10)
-
-
-def as_msgpack(tree):
-    return serialization.msgpack_restore(serialization.to_bytes(tree))
 
 
 @functools.cache

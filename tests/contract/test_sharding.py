@@ -28,7 +28,7 @@ from support import (
 )
 
 from adanorm_optax import carry_over
-from benchmarks.collectives import collectives
+from testbed.collectives import collectives
 
 pytestmark = pytest.mark.devices(4)
 

@@ -10,7 +10,7 @@ import pytest
 from support import assert_close, assert_moved_alike, make_step, random_gradients, run
 
 from adanorm_optax import auto_adagrad_norm, carry_over, step_size
-from benchmarks.training import long_tasks
+from testbed.tasks import long_runs
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -52,7 +52,7 @@ def test_a_filter_finds_another_links_count():
 @pytest.mark.parametrize("added", [{"whiten": True}, {"momentum": 0.9}], ids=str)
 def test_an_option_joins_an_old_run_at_the_same_step_size(added, nudge):
     """Once the weights have grown and the step has decayed."""
-    task, schedule = long_tasks.characters(), optax.cosine_decay_schedule(1.0, 20_000)
+    task, schedule = long_runs.characters(), optax.cosine_decay_schedule(1.0, 20_000)
     rows = np.random.default_rng(0).integers(len(task.training[0]), size=(20_000, 16))
 
     def train(optimizer, params, state, rows):

@@ -1,37 +1,26 @@
-import argparse
+"""The benchmarks' commands, on a few steps each."""
+
 import importlib.metadata
 import itertools
 import json
 import math
 import statistics
-from pathlib import Path
-from unittest import mock
 
-import jax
-import numpy as np
-import optax
 import pytest
 from launch import python
 from support import coarse_products
 
 from adanorm_optax import __version__
-from benchmarks import device, optimizers, report
-from benchmarks.ablations import ABLATIONS, rise
-from benchmarks.pretrained import dinov2, gpt2, t5, vit
+from benchmarks import device, report
 from benchmarks.training import (
     fine_tuning,
     held_out,
-    held_out_tasks,
-    long_tasks,
     plan,
     runs,
 )
-from benchmarks.training.tasks import PRETRAINED, TASKS, adapters
-from benchmarks.training.trainer import Outcome, Run, Trainer
+from testbed.trainer import Outcome, Run
 
 pytestmark = pytest.mark.slow
-
-KEY = jax.random.key(0)
 
 
 def results(path):
@@ -104,16 +93,6 @@ def test_a_change_to_the_package_outdates_just_its_own_runs(tmp_path, monkeypatc
     assert [run.optimizer for run in runs.Runs(log, quick=True).known] == ["AdamW"]
 
 
-def test_a_name_gives_the_optimizer_with_its_options_and_wrappers():
-    optimizer, gradient = optimizers.build("Global, b0=3, guarded"), 4.0
-    updates, _ = optimizer.update([gradient, math.nan], optimizer.init([0.0, 0.0]))
-    assert optax.tree.allclose(updates, [-3.0 * 4 / 5, 0.0])
-    assert optimizers.parse("auto-momentum") == optimizers.parse("auto, momentum")
-    for name in ("lion", "auto, fast", "auto, b0=x", "auto,"):
-        with pytest.raises(argparse.ArgumentTypeError, match="names no optimizer"):
-            optimizers.parse(name)
-
-
 def test_dashboard(tmp_path):
     options = "--only=healthy", "--plot", tmp_path / "p.png"
     assert "| relative_step" in python("-m", "benchmarks.training.dashboard", *options)
@@ -166,47 +145,13 @@ def test_fine_tuning_is_relative_to_a_sweep_that_ends_inside_its_range(tmp_path)
     assert "1.666 (1.33 to 2.00; 2.0e-01)" in table
 
 
-def test_no_fine_tuning_task_is_held_out():
-    assert not fine_tuning.TASKS.keys() & held_out_tasks.TASKS.keys()
-
-
-def test_the_fine_tuned_blocks_start_as_the_pretrained_model():
-    weights, tokens = gpt2.pretrained(), np.arange(8)[None]
-    top = gpt2.top(weights, np.arange(50257), 2)
-    logits = jax.jit(gpt2.top_logits)(top, gpt2.last_blocks_input(weights, tokens, 2))
-    loss = optax.softmax_cross_entropy_with_integer_labels(logits, tokens).mean()
-    assert abs(loss - jax.jit(gpt2.loss)(weights, (tokens, tokens))) < 1e-3
-
-
-@pytest.mark.parametrize("model", [vit, dinov2, t5])
-def test_a_pretrained_model_gives_its_known_outputs(model):
-    model.check()
-
-
-def test_the_held_out_language_model_is_large_and_sees_its_text_once():
-    trainer, drawn = Trainer("language_model", "AdamW"), []
-    params = jax.eval_shape(trainer.task.init, KEY)
-    trainer.advance = lambda carry, data, rows, plan: (carry, drawn.append(rows))
-    list(trainer.parts(Run("language_model", "AdamW")))
-    assert optax.tree.size(params) >= 10**6
-    assert np.unique(drawn).size == np.size(drawn)
-    assert np.size(drawn) * trainer.task.training[0].shape[1] >= 10**7
-
-
-def test_the_held_out_plot_gives_each_optimizers_runs():
-    curve = held_out.Result(rate=1.0, runs=1, losses=list(range(10, 0, -1)))
-    figure = held_out.plot({"auto": curve, "Muon": curve._replace(runs=4)})
-    assert [line.get_label() for line in figure.axes[0].lines] == [
-        "auto_adagrad_norm (one run): 1.000",
-        "Muon (best of 4 runs): 1.000",
-    ]
-
-
-@pytest.mark.parametrize("load", held_out_tasks.TASKS.values())
-def test_a_held_out_task_has_a_scalar_loss(load):
-    task = load()
-    params = jax.eval_shape(task.init, KEY)
-    assert jax.eval_shape(task.loss, params, task.validation).shape == ()
+def test_the_held_out_plot_shows_each_optimizers_losses():
+    losses = {"auto": list(range(10, 0, -1)), "Muon": list(range(20, 0, -2))}
+    figure = held_out.plot(
+        {n: held_out.Result(rate=1.0, runs=1, losses=x) for n, x in losses.items()}
+    )
+    curves = [list(line.get_ydata()) for line in figure.axes[0].lines]
+    assert sorted(curves) == sorted(losses.values())
 
 
 def test_long_runs(tmp_path):
@@ -215,46 +160,12 @@ def test_long_runs(tmp_path):
     assert all(row.count("×") == row.count("probe") == 3 for row in rows)
 
 
-def test_limits():
-    output = python("-m", "benchmarks.limits", "--only", "inputs far from 0")
-    *_, median, worst = map(float, output.splitlines()[-1].split("|")[2:-1])
-    assert 0 < median <= worst < 0.02
-
-
 def test_choosing(tmp_path):
     options = "--quick", "--tasks=diabetes", "--runs", tmp_path / "runs.jsonl"
     output = python("-m", "benchmarks.choosing", *options)
     row = next(line for line in output.splitlines() if "| global" in line)
     lower, best, higher = map(float, row.split("|")[-4:-1])
     assert best <= min(lower, higher)
-
-
-OFFLINE_TASKS = [x for x in TASKS.values() if x not in (*PRETRAINED, adapters)]
-
-
-@pytest.mark.parametrize("load", [*OFFLINE_TASKS, *long_tasks.TASKS.values()])
-def test_a_task_has_a_scalar_loss(load):
-    task = load()
-    params = jax.eval_shape(task.init, jax.random.key(0))
-    assert jax.eval_shape(task.loss, params, task.validation).shape == ()
-    assert len(task.training[0]) > len(task.validation[0]) > 50
-    assert load in OFFLINE_TASKS or task.steps >= 10_000
-
-
-def test_adapters_start_as_the_pretrained_model_and_then_change_it():
-    gpt2.check()
-    weights, tokens = gpt2.pretrained(), jax.numpy.arange(8)[None]
-    x, fresh = gpt2.last_blocks_input(weights, tokens), gpt2.new_adapters(weights, KEY)
-
-    @jax.jit
-    def loss(pairs):
-        features = gpt2.adapted_features(weights, pairs, x)
-        logits = features @ weights["params"]["wte"]["embedding"].T
-        return optax.softmax_cross_entropy_with_integer_labels(logits, tokens).mean()
-
-    assert abs(loss(fresh) - jax.jit(gpt2.loss)(weights, (tokens, tokens))) < 1e-3
-    gradients = jax.grad(loss)(fresh)
-    assert [pair["up"]["kernel"].any() for pair in gradients.values()] == [True] * 4
 
 
 def test_device_beside_an_installed_package_named_tests(tmp_path):
@@ -275,43 +186,6 @@ def test_the_device_check_tells_tensorfloat_from_bfloat16(bits, passes, monkeypa
 def test_a_report_needs_no_installed_package(monkeypatch):
     monkeypatch.delattr(importlib.metadata, "version")
     assert report.environment()["versions"]["adanorm_optax"] == __version__
-
-
-def test_an_ablation_makes_its_test_fail():
-    output = python("-m", "benchmarks.ablations", "--only", "limit on a column")
-    assert output.endswith("fails |\n")
-
-
-def test_a_loss_must_rise_by_two_standard_errors():
-    """The logarithms -1, 0 and 1 have a standard error of 1 / √3, which is 0.577."""
-    baseline = np.array([1.0, 5.0, 0.1])
-    for mean, verdict in [(1.16, "rises"), (1.15, "DOES NOT RISE")]:
-        without = baseline * np.exp(mean + np.array([-1, 0, 1]))
-        assert rise(without, baseline) == f"{verdict}: × {np.exp(mean):.3f} ± 57.7%"
-
-
-@pytest.mark.parametrize("name", ABLATIONS)
-def test_an_ablation_fits_the_package_and_has_a_trial(name):
-    """Whether each mechanism is still needed takes the whole command to tell."""
-    ablation = ABLATIONS[name]
-    params, optimizer = [jax.numpy.ones((4, 4))], optimizers.build("whiten")
-    if callable(ablation.replacement):
-        replacement = mock.Mock(wraps=ablation.replacement)
-        jax.clear_caches()
-        with ablation._replace(replacement=replacement).applied():
-            jax.eval_shape(optimizer.update, params, optimizer.init(params), params)
-        jax.clear_caches()
-        replacement.assert_called()
-    else:
-        assert getattr(ablation.module, ablation.name) != ablation.replacement
-    if "::" in ablation.trial:
-        file, test = ablation.trial.partition("[")[0].split("::")
-        assert f"def {test}(" in (Path(__file__).parents[1] / "auto" / file).read_text()
-    else:
-        assert (
-            ablation.trial.partition(":")[0]
-            in TASKS | long_tasks.TASKS | fine_tuning.TASKS
-        )
 
 
 def test_changes():

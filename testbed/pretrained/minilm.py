@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from benchmarks.pretrained import hub
+from testbed.pretrained import hub
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 HEADS, WIDTH = 12, 384

@@ -1,4 +1,4 @@
-"""A loop that trains with AdamW at its best rate trains with us too."""
+"""Whatever a loop does to gradients, updates or weights, it trains as with AdamW."""
 
 import functools
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from loops import Loop, adamw, ours
+from interference import Loop, adamw, ours
 from problems import near, network
 
 LOOPS = {

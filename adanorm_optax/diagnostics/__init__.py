@@ -13,7 +13,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from adanorm_optax._core.checks import positive_count
 from adanorm_optax._core.precision import is_inexact, widen
-from adanorm_optax._noise_fit import Measurement, fit_affine_variance
+from adanorm_optax.diagnostics._noise_fit import Measurement, fit_affine_variance
 
 __all__ = ["NoiseEstimate", "estimate_noise", "estimate_smoothness"]
 

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import statistics
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -11,10 +12,11 @@ import optax
 from tqdm import tqdm
 
 from adanorm_optax import step_size
-from benchmarks import optimizers
-from benchmarks.training import fine_tuning_tasks, held_out_tasks, long_tasks, settings
-from benchmarks.training.tasks import TASKS, Task
+from testbed import optimizers, settings
+from testbed.tasks import fine_tuning, from_scratch, held_out, long_runs
+from testbed.tasks.task import Task
 
+TASKS = from_scratch.TASKS | long_runs.TASKS | fine_tuning.TASKS | held_out.TASKS
 PARTS = 10  # The plotted task is validated after each tenth.
 QUICK_STEPS, SHORT_STEPS = 30, 60
 PLOTTED = "language_model"
@@ -41,6 +43,21 @@ class Outcome(NamedTuple):
     probe: float | None = None
 
 
+class Medians(NamedTuple):
+    loss: float
+    growth: float
+    probe: float | None
+
+    @classmethod
+    def of(cls, outcomes: Sequence[Outcome]) -> Self:
+        probes = [x.probe for x in outcomes if x.probe is not None]
+        return cls(
+            loss=statistics.median(x.losses[-1] for x in outcomes),
+            growth=statistics.median(x.growth for x in outcomes),
+            probe=statistics.median(probes) if probes else None,
+        )
+
+
 class Part(NamedTuple):
     params: Any
     state: Any
@@ -59,8 +76,7 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=1)
 def load(name: str) -> Task:
-    others = long_tasks.TASKS | fine_tuning_tasks.TASKS | held_out_tasks.TASKS
-    return (TASKS | others)[name]()
+    return TASKS[name]()
 
 
 class Trainer:

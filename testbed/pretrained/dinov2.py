@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from benchmarks.pretrained import hub, resnet, vit
-from benchmarks.pretrained.vit import dense, normalise
+from testbed.pretrained import hub, resnet, vit
+from testbed.pretrained.vit import dense, normalise
 
 MODEL = "facebook/dinov2-small"
 HEADS, WIDTH, PATCH, GRID, LAYERS = 6, 384, 14, 37, 6

@@ -20,7 +20,7 @@ from adanorm_optax._core import checks, names
 from adanorm_optax._core.precision import inverse_root
 from adanorm_optax._core.squares import sum_of_squares
 from adanorm_optax._guard import GuardState
-from adanorm_optax._step_size import OptimizerState, find_states, latest_rate
+from adanorm_optax._logging.step_size import OptimizerState, find_states, latest_rate
 
 Metrics = dict[str, jax.Array]
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import cases
+from testbed import cases
 
 pytestmark = pytest.mark.slow
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from optax.contrib import MuonDimensionNumbers
 
-from benchmarks.training.tasks import Task
+from testbed.tasks.task import Task
 
 # A sweep is local. Starting it near the best rate saves the slowest runs.
 FIRST_RATES = {

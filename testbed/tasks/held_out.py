@@ -25,9 +25,9 @@ import sklearn
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.datasets import load_sample_images
 
-from benchmarks.training import held_out_models as models
-from benchmarks.training.data import Data, next_token, split
-from benchmarks.training.tasks import Task, cross_entropy, supervised
+from testbed.tasks import held_out_models as models
+from testbed.tasks.data import next_token, split
+from testbed.tasks.task import Data, Task, cross_entropy, supervised
 
 GRAPH_SIZE = 48
 

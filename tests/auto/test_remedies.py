@@ -1,17 +1,14 @@
-"""The limits that the docs list. Each remedy must work.
-
-`python -m benchmarks.limits` shows the faults, which no test requires to stay.
-"""
+"""The remedies that docs/troubleshooting.md gives."""
 
 import jax
 import numpy as np
 import optax
 import pytest
 from problems import each_variant
+from remedies import CLASSIFIER, LIMITS, network, unexplained_share, worst_loss
 from support import make_step, random_gradients, random_tree, stack
 
 from adanorm_optax import auto_adagrad_norm, step_size, zero_nonfinite
-from benchmarks.limits import CLASSIFIER, LIMITS, network, unexplained_share, worst_loss
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from benchmarks.pretrained import hub
+from testbed.pretrained import hub
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 HEAD_WIDTH, ROTARY_BASE = 64, 1e5

@@ -1,4 +1,4 @@
-"""The tasks: a model, a loss, real data and a budget of steps.
+"""Small tasks that train from scratch.
 
 The diabetes data is by Efron, Hastie, Johnstone and Tibshirani; `randhie` by the
 RAND Health Insurance Experiment; the Mauna Loa CO2 record by Keeling and Whorf;
@@ -6,10 +6,8 @@ and the breast cancer data by Wolberg, Street and Mangasarian.
 """
 
 import re
-from collections.abc import Callable
 from pydoc_data.topics import topics
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +17,8 @@ from flax import linen as nn
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from statsmodels import datasets
 
-from benchmarks.pretrained import gpt2, minilm, resnet, smollm
-from benchmarks.training import models
-from benchmarks.training.data import (
-    Data,
+from testbed.tasks import models
+from testbed.tasks.data import (
     characters,
     digits,
     halved_digits,
@@ -31,44 +27,7 @@ from benchmarks.training.data import (
     text,
     word_ranks,
 )
-
-
-def warm_up_and_decay(count: jax.Array, steps: int) -> jax.Array:
-    """Rises to 1 over a tenth of the steps, then falls linearly towards 0."""
-    rising, falling = (count + 1) / (0.1 * steps), (steps - count) / (0.9 * steps)
-    return jnp.minimum(rising, falling)
-
-
-class Task(NamedTuple):
-    init: Callable[[jax.Array], Any]
-    loss: Callable[[Any, Data], jax.Array]
-    training: Data
-    validation: Data
-    steps: int
-    batch_size: int | None  # None takes all the data in every step.
-    outputs: int | None = None  # The last layer's width, by which Muon knows it.
-    weight_decay: float | None = None
-    schedule: Callable[[jax.Array, int], jax.Array] = warm_up_and_decay
-    probe: Callable[[Any, Data], jax.Array] | None = None  # What the loss would hide.
-    repeats: int = 1  # How many steps in a row each batch serves.
-    is_one_pass: bool = False  # Whether no example is drawn twice.
-
-
-def supervised(
-    model: nn.Module, error: Callable, data: tuple[Data, Data], *budget: Any
-) -> Task:
-    example = data[0][0][:1]
-    output, _ = jax.eval_shape(model.init_with_output, jax.random.key(0), example)
-    return Task(
-        jax.jit(lambda key: model.init(key, example)),
-        lambda params, batch: error(model.apply(params, batch[0]), batch[1]).mean(),
-        *data,
-        *budget,
-        outputs=output.shape[-1],
-    )
-
-
-cross_entropy = optax.softmax_cross_entropy_with_integer_labels
+from testbed.tasks.task import Data, Task, cross_entropy, supervised
 
 
 def mlp() -> Task:
@@ -158,26 +117,6 @@ def decayed() -> Task:
 def long() -> Task:
     symbols, data = characters(16, most=2000)
     return supervised(models.Window(symbols), cross_entropy, data, 20_000, 4)
-
-
-def words_and_tokens() -> tuple[np.ndarray, np.ndarray]:
-    """The words of distilgpt2 in the text's start, and that text by their numbers."""
-    return np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
-
-
-def adapters() -> Task:
-    """Rank 8 on distilgpt2's last block, with the text's own words as vocabulary."""
-    weights = gpt2.pretrained()
-    words, tokens = words_and_tokens()
-    windows = next_token(tokens, 32, most=50)
-    data = [(gpt2.last_blocks_input(weights, words[x]), y) for x, y in windows]
-    embeddings = weights["params"]["wte"]["embedding"][words]
-
-    def loss(adapters: Any, batch: Data) -> jax.Array:
-        logits = gpt2.adapted_features(weights, adapters, batch[0]) @ embeddings.T
-        return cross_entropy(logits, batch[1]).mean()
-
-    return Task(lambda key: gpt2.new_adapters(weights, key), loss, *data, 200, 2)
 
 
 def variational() -> Task:
@@ -283,70 +222,18 @@ def diffusion() -> Task:
     return task._replace(schedule=lambda count, _: jnp.minimum((count + 1) / 200, 1))
 
 
-def distilgpt2() -> Task:
-    gpt2.check()
-    data = next_token(np.array(gpt2.tokenize(text())), 64, most=24)
-    return Task(lambda _: gpt2.pretrained(), gpt2.loss, *data, 60, 2)
-
-
-def distilgpt2_long() -> Task:
-    """Ten times the steps, which still see less text than there is."""
-    return distilgpt2()._replace(steps=600)
-
-
-def smollm2() -> Task:
-    smollm.check()
-    data = next_token(np.array(smollm.tokenize(text())), 64, most=24)
-    return Task(lambda _: smollm.pretrained(), smollm.loss, *data, 60, 2)
-
-
-def with_new_head(
-    body: ModuleType, data: tuple[Data, Data], *budget: int, cut: Callable = lambda x: x
-) -> Task:
-    """A classifier on the features of a pretrained model, all of which is trained."""
-    body.check()
-    head = nn.Dense(int(max(labels.max() for _, labels in data)) + 1)
-
-    def init(key: jax.Array) -> Any:
-        return cut(body.pretrained()), head.init(key, jnp.zeros(body.WIDTH))
-
-    def loss(params: Any, batch: Data) -> jax.Array:
-        logits = head.apply(params[1], body.features(params[0], batch[0]))
-        return cross_entropy(logits, batch[1]).mean()
-
-    training, validation = data
-    validation = tuple(x[:1000] for x in validation)
-    return Task(init, loss, training, validation, *budget, outputs=head.features)
-
-
-def encoder() -> Task:
-    """MiniLM learns which of the 12 longest topics a window of 16 tokens is from."""
-    source = {p: text for text in topics.values() for p in text.split("\n\n")}
-    longest = sorted(dict.fromkeys(source.values()), key=len)[-12:]
-    paragraphs = [p for p in source if source[p] in longest]
-    windows = [
-        ([first, *tokens[start : start + 14], last], longest.index(source[paragraph]))
-        for paragraph, (first, *tokens, last) in zip(
-            paragraphs, minilm.tokenize(paragraphs), strict=True
-        )
-        for start in range(0, len(tokens) - 13, 14)
-    ]
-    data = split(*map(np.array, zip(*windows, strict=True)))
-    return with_new_head(minilm, data, 250, 8)
-
-
-def vision() -> Task:
-    """ResNet-18 learns MNIST, normalised by each batch's own statistics."""
-    border = (0, 0), (2, 2), (2, 2), (0, 0)
-    data = tuple((np.pad(x.reshape(-1, 28, 28, 1), border), y) for x, y in digits())
-    return with_new_head(resnet, data, 200, 16)
-
-
-SMALL = (mlp, convnet, deep, transformer, recurrent, embeddings, diabetes, visits, co2)
-FURTHER = (
+SMALL = (
+    mlp,
+    convnet,
+    deep,
+    transformer,
+    recurrent,
+    embeddings,
+    diabetes,
+    visits,
+    co2,
     decayed,
     long,
-    adapters,
     variational,
     noiseless,
     autoencoder,
@@ -355,9 +242,5 @@ FURTHER = (
 )
 WIDE = (transformer128, transformer256)
 NOISY = (batchnorm, width2048)
-PRETRAINED = (distilgpt2, distilgpt2_long, smollm2, encoder, vision)
 REMEDIED = (contrastive, overfitted, diffusion)  # For `benchmarks.remedies`.
-TASKS = {
-    task.__name__: task
-    for task in SMALL + FURTHER + WIDE + NOISY + PRETRAINED + REMEDIED
-}
+TASKS = {task.__name__: task for task in SMALL + WIDE + NOISY + REMEDIED}

@@ -16,8 +16,9 @@ import jax
 import numpy as np
 import optax
 
-from benchmarks import optimizers, report
-from benchmarks.pretrained import smollm
+from benchmarks import report
+from testbed import optimizers
+from testbed.pretrained import smollm
 
 NAMES = ["auto", "whiten", "AdamW"]
 

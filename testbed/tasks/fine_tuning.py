@@ -1,21 +1,21 @@
-"""Fine-tuning tasks that are quick enough to design on.
+"""Tasks that fine-tune a pretrained model.
 
-They keep a model's first or last few layers, and only the words that the text uses.
+The quick ones keep a few of its layers, and only the words that the text uses.
 The quotations are those of Debian's package `fortunes`, whose files are their topics.
 """
 
 from collections.abc import Callable
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.pretrained import dinov2, gpt2, minilm, t5, vit
-from benchmarks.training import tasks
-from benchmarks.training.data import Data, digits, next_token, split
-from benchmarks.training.tasks import Task, cross_entropy, with_new_head
+from testbed.pretrained import dinov2, gpt2, minilm, resnet, smollm, t5, vit
+from testbed.tasks.data import digits, next_token, split, text
+from testbed.tasks.task import Data, Task, cross_entropy, with_new_head
 
 FORTUNES = Path("/usr/share/games/fortunes")
 TOPICS = (
@@ -86,7 +86,7 @@ def sentence_encoder() -> Task:
 def last_blocks() -> Task:
     """The last two blocks of distilgpt2 learn Python's reference."""
     weights = gpt2.pretrained()
-    words, tokens = tasks.words_and_tokens()
+    words, tokens = words_and_tokens()
     windows = next_token(tokens, 32, most=50)
     data = [(gpt2.last_blocks_input(weights, words[x], 2), y) for x, y in windows]
 
@@ -102,7 +102,7 @@ def preferences() -> Task:
     After 8 tokens of Python's reference, its next 8 are preferred to 8 from elsewhere.
     """
     weights, rng = gpt2.pretrained(), np.random.default_rng(0)
-    words, tokens = tasks.words_and_tokens()
+    words, tokens = words_and_tokens()
     chosen = tokens.reshape(-1, 16)
     rejected = np.hstack([chosen[:, :8], rng.permutation(chosen)[:, 8:]])
     answers = np.stack([chosen, rejected], 1)[..., 8:]
@@ -134,16 +134,75 @@ def preferences() -> Task:
     return Task(init, loss, training, validation, 150, 4)
 
 
-TASKS = {
-    task.__name__: task
-    for task in (
-        vision_transformer,
-        self_supervised,
-        tasks.vision,
-        t5_encoder,
-        sentence_encoder,
-        last_blocks,
-        tasks.adapters,
-        preferences,
-    )
-}
+def words_and_tokens() -> tuple[np.ndarray, np.ndarray]:
+    """The words of distilgpt2 in the text's start, and that text by their numbers."""
+    return np.unique(gpt2.tokenize(text())[:16_000], return_inverse=True)
+
+
+def adapters() -> Task:
+    """Rank 8 on distilgpt2's last block, with the text's own words as vocabulary."""
+    weights = gpt2.pretrained()
+    words, tokens = words_and_tokens()
+    windows = next_token(tokens, 32, most=50)
+    data = [(gpt2.last_blocks_input(weights, words[x]), y) for x, y in windows]
+    embeddings = weights["params"]["wte"]["embedding"][words]
+
+    def loss(adapters: Any, batch: Data) -> jax.Array:
+        logits = gpt2.adapted_features(weights, adapters, batch[0]) @ embeddings.T
+        return cross_entropy(logits, batch[1]).mean()
+
+    return Task(lambda key: gpt2.new_adapters(weights, key), loss, *data, 200, 2)
+
+
+def distilgpt2() -> Task:
+    gpt2.check()
+    data = next_token(np.array(gpt2.tokenize(text())), 64, most=24)
+    return Task(lambda _: gpt2.pretrained(), gpt2.loss, *data, 60, 2)
+
+
+def distilgpt2_long() -> Task:
+    """Ten times the steps, which still see less text than there is."""
+    return distilgpt2()._replace(steps=600)
+
+
+def smollm2() -> Task:
+    smollm.check()
+    data = next_token(np.array(smollm.tokenize(text())), 64, most=24)
+    return Task(lambda _: smollm.pretrained(), smollm.loss, *data, 60, 2)
+
+
+def encoder() -> Task:
+    """MiniLM learns which of the 12 longest topics a window of 16 tokens is from."""
+    source = {p: text for text in topics.values() for p in text.split("\n\n")}
+    longest = sorted(dict.fromkeys(source.values()), key=len)[-12:]
+    paragraphs = [p for p in source if source[p] in longest]
+    windows = [
+        ([first, *tokens[start : start + 14], last], longest.index(source[paragraph]))
+        for paragraph, (first, *tokens, last) in zip(
+            paragraphs, minilm.tokenize(paragraphs), strict=True
+        )
+        for start in range(0, len(tokens) - 13, 14)
+    ]
+    data = split(*map(np.array, zip(*windows, strict=True)))
+    return with_new_head(minilm, data, 250, 8)
+
+
+def vision() -> Task:
+    """ResNet-18 learns MNIST, normalised by each batch's own statistics."""
+    border = (0, 0), (2, 2), (2, 2), (0, 0)
+    data = tuple((np.pad(x.reshape(-1, 28, 28, 1), border), y) for x, y in digits())
+    return with_new_head(resnet, data, 200, 16)
+
+
+QUICK = (
+    vision_transformer,
+    self_supervised,
+    vision,
+    t5_encoder,
+    sentence_encoder,
+    last_blocks,
+    adapters,
+    preferences,
+)
+WHOLE_MODELS = (distilgpt2, distilgpt2_long, smollm2, encoder)
+TASKS = {task.__name__: task for task in QUICK + WHOLE_MODELS}

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from flax import linen as nn
 
-from benchmarks.training.models import MLP
+from testbed.tasks.models import MLP
 
 
 def rotated(x: jax.Array) -> jax.Array:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
-from support import make_step, random_gradients, run, stack, types
+from flax import nnx
+from support import as_msgpack, make_step, random_gradients, run, stack, types
 
 from adanorm_optax import (
     adagrad_norm,
@@ -33,10 +33,6 @@ inject = optax.inject_hyperparams
 
 def as_live(tree):
     return tree
-
-
-def as_msgpack(tree):
-    return serialization.msgpack_restore(serialization.to_bytes(tree))
 
 
 def as_nnx(tree):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from benchmarks.pretrained import hub, resnet
+from testbed.pretrained import hub, resnet
 
 MODEL = "timm/vit_tiny_patch16_224.augreg_in21k_ft_in1k"
 HEADS, WIDTH = 3, 192

@@ -9,7 +9,7 @@ import matplotlib.image
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from benchmarks.pretrained import hub
+from testbed.pretrained import hub
 
 MODEL = "timm/resnet18.a1_in1k"
 WIDTH = 512

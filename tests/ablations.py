@@ -92,12 +92,12 @@ SLOW_TASKS = (
     "transformer encoder repeated_characters vision_transformer self_supervised"
 )
 SEED_COUNTS = dict.fromkeys(SLOW_TASKS.split(), 3) | {"deep": 30}  # Others get six.
-AUTO, LOOP = "test_auto.py::test_", "test_loops.py::test_"
-REST, RULE = "test_rest.py::test_", "test_step_rule.py::test_"
+AUTO, LOOP = "test_auto.py::test_", "test_interference.py::test_"
+REST, RULE = "test_convergence.py::test_", "test_step_rule.py::test_"
 LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
 DAMPING, RECOVERY = "test_damping.py::test_", "test_recovery.py::test_"
-CASE = "test_cases.py::test_is_not_misled"
-NEAR = "test_cases.py::test_ends_near_tuned_adamw"
+CASE = "test_hard_cases.py::test_is_not_misled"
+NEAR = "test_hard_cases.py::test_ends_near_tuned_adamw"
 # The names are those of docs/auto.md.
 ABLATIONS = {
     "column moments": Ablation(scaling, "normalise", rows_only, "co2: auto"),
@@ -201,7 +201,7 @@ ABLATIONS = {
         age,
         "for_array",
         lambda _, aged, array_time: aged,
-        "../carry_over/test_right_or_loud.py::"
+        "../carry_over/test_ambiguous_changes.py::"
         "test_a_new_array_in_an_old_run_steps_as_its_twin_does[shape0-False]",
     ),
     "usual agreement": Ablation(
@@ -305,7 +305,7 @@ GROUPS = [
 def losses(trial: str) -> list[float]:
     """For each seed."""
     # Not at the top, since pytest must be the first to import its plugins.
-    from benchmarks.training.trainer import Run, Trainer
+    from testbed.trainer import Run, Trainer
 
     task, name, *bare = trial.split(": ")
     trainer = Trainer(task, name)
@@ -328,7 +328,7 @@ def outcome(trial: str, switched_off: tuple[str, ...]) -> list[float] | int:
 @functools.cache
 def in_a_new_process(trial: str, switched_off: tuple[str, ...] = ()) -> Any:
     found = f"json.dumps(outcome{trial, switched_off})"
-    code = f"from benchmarks.ablations import *; print({found})"
+    code = f"from tests.ablations import *; print({found})"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     return json.loads(printed.splitlines()[-1])
 

@@ -5,7 +5,6 @@ that it leaves unexplained, over nine seeds: 1 is no better than a constant. For
 the bursts, it is a classifier's worst loss after it has fitted its data.
 """
 
-import argparse
 import functools
 import itertools
 from typing import Any, NamedTuple
@@ -16,7 +15,6 @@ import numpy as np
 import optax
 
 from adanorm_optax import auto_adagrad_norm
-from benchmarks import report
 
 SEEDS = range(9)
 CLASSIFIER = 8, 12, 3
@@ -121,26 +119,3 @@ def worst_loss(start: Layers, smoothing: float, whiten: bool = False) -> jax.Arr
 
     _, losses = jax.lax.scan(train, (start, optimizer.init(start)), length=30_000)
     return losses[3000:].max()
-
-
-def figure(name: str, is_remedied: bool, seed: int) -> jax.Array:
-    if name == BURSTS:
-        return worst_loss(network(seed, CLASSIFIER), smoothing=0.01 * is_remedied)
-    program = LIMITS[name].remedied if is_remedied else LIMITS[name].fault
-    return unexplained_share(program, network(seed))
-
-
-def cells(name: str, is_remedied: bool) -> list[str]:
-    figures = [figure(name, is_remedied, seed) for seed in SEEDS]
-    return [f"{np.median(figures):.2g}", f"{np.max(figures):.2g}"]
-
-
-def main() -> None:
-    parser, names = argparse.ArgumentParser(description=__doc__), [*LIMITS, BURSTS]
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    rows = [[x, *cells(x, False), *cells(x, True)] for x in parser.parse_args().only]
-    print(report.table(["limit", "median", "worst", "remedied: median", "worst"], rows))
-
-
-if __name__ == "__main__":
-    main()

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from flax import linen as nn
 
-from benchmarks.pretrained import hub
 from examples import finetune_gpt2 as example
+from testbed.pretrained import hub
 
 LAST_BLOCK = f"h_{example.LAYERS - 1}"
 pretrained, loss = example.load_pretrained, example.loss_fn

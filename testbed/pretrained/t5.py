@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from benchmarks.pretrained import hub
+from testbed.pretrained import hub
 
 MODEL = "google-t5/t5-small"
 HEADS, WIDTH, LAYERS = 8, 512, 2

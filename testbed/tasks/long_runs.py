@@ -13,9 +13,8 @@ import numpy as np
 from flax import linen as nn
 from sklearn.datasets import load_digits
 
-from benchmarks.training import data, models
-from benchmarks.training.data import Data
-from benchmarks.training.tasks import Task, cross_entropy, supervised
+from testbed.tasks import data, models
+from testbed.tasks.task import Data, Task, cross_entropy, supervised
 
 WARM_UP = 500
 LETTERS = "abcdefghijklmnopqrstuvwxyz .,"

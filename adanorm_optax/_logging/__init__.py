@@ -1,0 +1,1 @@
+"""Reading numbers for a dashboard out of an optimizer's state."""

@@ -1,0 +1,4 @@
+"""The tasks, models and reference code that the tests and the benchmarks share.
+
+It has no commands, and imports neither of the two.
+"""

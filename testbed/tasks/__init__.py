@@ -1,0 +1,1 @@
+"""Training tasks on real data, which `testbed.trainer` runs by name."""
