@@ -109,10 +109,10 @@ def normalise(
     g: Array,
     t: float,
     age: float,
-    coherence: float,
+    squared_cosine: float,
     shrinkage: float,
 ) -> Array:
-    rising, n = 0.001 + 0.099 * coherence, min(t, a.gradient_count)
+    rising, n = 0.001 + 0.099 * squared_cosine, min(t, a.gradient_count)
     is_stale = a.rows.mean() > 16 * max(np.mean(np.abs(g) ** 2), a.mean_square)
 
     def averaged(moments: Array, squares: Array, is_stale: bool = False) -> Array:
@@ -155,7 +155,7 @@ def whiten(a: SimpleNamespace, x: Array, t: float) -> Array:
             basis, values = old[side], a.values[side, n].copy()
             rest = max(trace - values.sum(), 2e-3 * trace) / (size - rank)
             cuts = 1 - np.clip((rest / values) ** 0.6, 0.1, 1)
-            cuts *= 1 - max(a.persistence, 0) ** 2
+            cuts *= 1 - max(a.autocorrelation, 0) ** 2
             shrinkers.append(np.eye(size) - basis * cuts @ basis.conj().T)
             shift = 2e-3 * share * energy
             image = m @ old[1 - side].conj()
@@ -174,7 +174,7 @@ def whiten(a: SimpleNamespace, x: Array, t: float) -> Array:
 def sizes_of(arrays: list[SimpleNamespace], shapes: list[Shape]) -> tuple[Array, Array]:
     """Each array's magnitude, and its share in a mean over the model."""
     usual = np.array([rows**-0.5 for rows, _ in shapes])
-    own, counts = np.array([a.measured_magnitude for a in arrays]), np.prod(shapes, 1)
+    own, counts = np.array([a.weight_rms for a in arrays]), np.prod(shapes, 1)
     votes = counts * (own > 0) if own.any() else counts
     mean_own = np.prod(own ** (votes / votes.sum()))
     mean_usual = np.prod(usual ** (votes / votes.sum())) if own.any() else usual
@@ -201,7 +201,7 @@ def restart_if_jumped(a: SimpleNamespace, param: Array) -> None:
     usual_lag = bar * a.expected_lag + 2 * mean(spacing)
     if lag > max(usual_lag, mean(np.abs(a.displacement)) / 2):
         a.origin, a.displacement = w, 0 * w
-        a.progress = a.own_distance = a.gradient_count = lag = 0.0
+        a.numerator = a.array_distance = a.gradient_count = lag = 0.0
         a.jump_count += 1
     a.expected_lag = lag
 
@@ -222,12 +222,12 @@ def auto_adagrad_norm(
     may the rate.
     """
     s = SimpleNamespace(**copy.deepcopy(state))
-    arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.time, s.coherence
+    arrays, t, c = [SimpleNamespace(**a) for a in s.arrays], s.time, s.squared_cosine
     shapes = [as_rows(g).shape for g in gradients]
     for a, param in zip(arrays, params, strict=True) if t else ():
         restart_if_jumped(a, param)
     sizes, parts = sizes_of(arrays, shapes)
-    typical, lasting_time = np.prod(sizes**parts), max(t, s.least_time)
+    typical, lasting_time = np.prod(sizes**parts), max(t, s.time_floor)
     damping, age = s.damping, max(1, lasting_time / 1000)
 
     def step_at(distance: float, time: float) -> float:
@@ -238,11 +238,13 @@ def auto_adagrad_norm(
     least = max(initial_step / 3, (initial_step / 0.22) ** 3)
     own_times = np.array([min(t, a.gradient_count) for a in arrays])
     is_late = np.array(
-        [max(a.own_distance, least) < min(s.distance, 1) for a in arrays]
+        [max(a.array_distance, least) < min(s.distance, 1) for a in arrays]
     )
-    own_rhos = [step_at(a.own_distance, min(t, a.gradient_count)) for a in arrays]
+    own_rhos = [step_at(a.array_distance, min(t, a.gradient_count)) for a in arrays]
     late_factors = np.where(is_late, np.minimum(np.divide(own_rhos, rho), 1), 1)
-    steady = max(max(s.outwardness, 0) ** 8, (4 * s.smoothness - 1) / 3)
+    steady = max(
+        max(s.mean_outward_sign, 0) ** 8, (4 * s.difference_squared_cosine - 1) / 3
+    )
     v = np.clip(s.recent_cosine, -0.99, 0.99) * (1 - steady)
     rhos = rho * np.where(is_late, late_factors, np.exp(s.log_late_factor))
     rhos *= np.sqrt(min(1.5 * (1 - v) / (1 + v), 1))
@@ -267,8 +269,8 @@ def auto_adagrad_norm(
         weights = as_rows(double(params[i]))
         paced = rhos[i] * np.clip(typical / size, 1 / age, 1)
         step, decay_step = (min(paced * y, max_step_size) for y in (size, decay_size))
-        fading = 0.999 * min(a.own_step_size / step, 1) ** 2
-        a.own_step_size = step
+        fading = 0.999 * min(a.array_step_size / step, 1) ** 2
+        a.array_step_size = step
         move = rate * (step * smoothed + decay_step * weight_decay * weights)
         updates.append(from_rows(-move, gradients[i].shape))
 
@@ -277,7 +279,9 @@ def auto_adagrad_norm(
         first, average = (a.origin, a.origin - a.displacement) if t else (w, w)
         spacing = ml_dtypes.finfo(params[i].dtype).eps * np.abs(w)
         a.gradient_count += 1
-        present = (100 * max(a.own_distance, least)) ** 2 + max(s.outwardness, 0)
+        present = (100 * max(a.array_distance, least)) ** 2 + max(
+            s.mean_outward_sign, 0
+        )
         kept = 0.8 * max(1 - present, 0)
         a.expected_lag = kept * a.expected_lag + rate * step * max(1, mean(np.abs(x)))
         gone = a.displacement = first - (w + kept * (average - w))
@@ -291,52 +295,54 @@ def auto_adagrad_norm(
             size * np.abs(a.gradient_sum),
             scale * x.conj() * a.last_scaled,
             scale * (np.abs(x) ** 2 + np.abs(a.last_scaled) ** 2) / 2,
-            scale * change.conj() * a.last_change,
-            scale * (np.abs(change) ** 2 + np.abs(a.last_change) ** 2) / 2,
+            scale * change.conj() * a.last_difference,
+            scale * (np.abs(change) ** 2 + np.abs(a.last_difference) ** 2) / 2,
             np.sign((x.conj() * gone).real),
             gone != 0,
         ]
         count = min(m, len(w)) * n
         own_sums = count * mean(terms).real
-        own_sums[0] = a.progress = fading * a.progress + rate * own_sums[0]
+        own_sums[0] = a.numerator = fading * a.numerator + rate * own_sums[0]
         say = min(count / len(w), 1) ** 1.5 / mean(scale)
         voted.append(say / (size * count) * own_sums[:2])
         has_moved.append(gone.any())
-        sums, a.last_scaled, a.last_change = sums + own_sums[2:], x, change
+        sums, a.last_scaled, a.last_difference = sums + own_sums[2:], x, change
         cosine = min(own_sums[2] / own_sums[3] + mean(w == 0), 1)
-        lasting = 0.98 * a.persistence + 0.02 * cosine
-        a.persistence = lasting if a.measured_magnitude else 1.0
+        lasting = 0.98 * a.autocorrelation + 0.02 * cosine
+        a.autocorrelation = lasting if a.weight_rms else 1.0
         now, first = (np.sqrt(np.pi / 2) * mean(np.abs(y)) for y in (w, first))
         excess = max(s.distance - 1, 0)
-        grown = min((1 + excess * max(s.outwardness, 0) ** 2) * size, 1e15)
-        a.measured_magnitude = min(now, max(first, m**-0.5, grown))
+        grown = min((1 + excess * max(s.mean_outward_sign, 0) ** 2) * size, 1e15)
+        a.weight_rms = min(now, max(first, m**-0.5, grown))
 
     def estimate(is_chosen: Array, age: float) -> float:
-        progress, slope = is_chosen @ np.array(voted)
+        numerator, slope = is_chosen @ np.array(voted)
         doubt = max(v, -v * (1 - before))
         trust = (1 - doubt) / (1 + doubt) / (age * max(rate, 1))
-        return min(least, 1.6e-4) + (trust * progress / slope if slope else 0.0)
+        return min(least, 1.6e-4) + (trust * numerator / slope if slope else 0.0)
 
     before = min(s.distance, 1)
     s.distance = max(before, estimate(np.ones(len(arrays)), age))
-    owns = np.array([max(a.own_distance, least) for a in arrays])
+    owns = np.array([max(a.array_distance, least) for a in arrays])
     for a, own, own_time in zip(arrays, owns, own_times, strict=True):
         found = estimate(owns <= 2 * own, max(1, own_time / 1000))
-        risen = max(a.own_distance, found) if own < before else 1
-        a.own_distance = np.float64(min(risen, s.distance, 1))
+        risen = max(a.array_distance, found) if own < before else 1
+        a.array_distance = np.float64(min(risen, s.distance, 1))
     s.log_late_factor = parts @ (np.log(late_factors) * has_moved)
 
     agreement, energy, change_agreement, change_energy, onward, moved = sums
-    cosine, s.outwardness = agreement / energy, onward / (moved or 1)
+    cosine, s.mean_outward_sign = agreement / energy, onward / (moved or 1)
     share = max(0.02, 1 / (t + 1))
-    s.smoothness += share * ((change_agreement / change_energy) ** 2 - s.smoothness)
-    s.coherence = 0.98 * c + 0.02 * cosine**2
+    s.difference_squared_cosine += share * (
+        (change_agreement / change_energy) ** 2 - s.difference_squared_cosine
+    )
+    s.squared_cosine = 0.98 * c + 0.02 * cosine**2
 
-    surprise = max(s.recent_cosine - max(s.usual_cosine, 0), 0)
+    surprise = max(s.recent_cosine - max(s.long_run_cosine, 0), 0)
     s.time = t + 1 - surprise**3 * max(t - 1000, 0)
-    s.least_time += 32 * surprise**2 * (t > 1000)
+    s.time_floor += 32 * surprise**2 * (t > 1000)
     s.recent_cosine = 0.98 * s.recent_cosine + 0.02 * cosine
-    s.usual_cosine = 0.999 * s.usual_cosine + 0.001 * cosine
+    s.long_run_cosine = 0.999 * s.long_run_cosine + 0.001 * cosine
 
     damping += (1 - damping) * max(rate - s.held_rate, 0) / rate
     if rate == s.held_rate:

@@ -25,10 +25,10 @@ from adanorm_optax._auto import (
     damping,
     distance,
     jumps,
-    magnitudes,
     momentum,
+    param_scale,
+    sampling,
     scaling,
-    slots,
     step_rule,
     trajectory,
     whitening,
@@ -74,18 +74,18 @@ def rows_only(normalise: Callable, gradient: Any, state: Any, *others: Any) -> A
     return scaled, new._replace(column_moments=state.column_moments)
 
 
-def falling_as_rising(aged: Callable, *arguments: Any) -> age.Aged:
-    found = aged(*arguments)
-    share = found.rising_share
-    return found._replace(falling_share=share, stale_share=share)
+def falling_as_rising(factors: Callable, *arguments: Any) -> age.AgeFactors:
+    found = factors(*arguments)
+    rate = found.rising_rate
+    return found._replace(falling_rate=rate, stale_rate=rate)
 
 
 def never_beyond_one(plan: Callable, rule: Any, *others: Any) -> step_rule.Plan:
     return plan(rule._replace(distance=jnp.minimum(rule.distance, 1)), *others)
 
 
-def without_gaps(follow: Callable, table: Any, sample: Any, *others: Any) -> Any:
-    return follow(table, sample._replace(gap=0 * sample.gap), *others)
+def without_spacing(track: Callable, table: Any, sample: Any, *others: Any) -> Any:
+    return track(table, sample._replace(spacing=0 * sample.spacing), *others)
 
 
 SLOW_TASKS = (
@@ -94,7 +94,7 @@ SLOW_TASKS = (
 SEED_COUNTS = dict.fromkeys(SLOW_TASKS.split(), 3) | {"deep": 30}  # Others get six.
 AUTO, LOOP = "test_auto.py::test_", "test_interference.py::test_"
 REST, RULE = "test_convergence.py::test_", "test_step_rule.py::test_"
-LONG, SLOTS = "test_long_runs.py::test_", "test_slots.py::test_"
+LONG, SAMPLING = "test_long_runs.py::test_", "test_sampling.py::test_"
 DAMPING, RECOVERY = "test_damping.py::test_", "test_recovery.py::test_"
 CASE = "test_hard_cases.py::test_is_not_misled"
 NEAR = "test_hard_cases.py::test_ends_near_tuned_adamw"
@@ -102,55 +102,57 @@ NEAR = "test_hard_cases.py::test_ends_near_tuned_adamw"
 ABLATIONS = {
     "column moments": Ablation(scaling, "normalise", rows_only, "co2: auto"),
     "limit on a column": Ablation(
-        scaling, "LARGEST_RMS", 1e9, AUTO + "a_spike_moves_no_further_than_the_limit"
+        scaling, "MAX_COLUMN_RMS", 1e9, AUTO + "a_spike_moves_no_further_than_the_limit"
     ),
     "limit on a spike": Ablation(
         scaling,
-        "LARGEST_SPIKE",
+        "MAX_SPIKE",
         1e9,
         AUTO + "steps_are_back_to_size_soon_after_a_spike",
     ),
-    "shorter moments with coherence": Ablation(
+    "short moments without noise": Ablation(
         age,
-        "COHERENT_MOMENT_SHARE",
-        age.NOISY_MOMENT_SHARE,
+        "NOISELESS_MOMENT_RATE",
+        age.NOISY_MOMENT_RATE,
         RULE + "a_few_numbers_that_start_near_zero",
     ),
-    "persistence": Ablation(
+    "autocorrelation": Ablation(
         trajectory,
-        "_next_persistence",
+        "_next_autocorrelation",
         constant(0),
         REST + "a_later_link_may_hold_weights_back[nonnegative-True]",
     ),
-    "persistence of weights at 0": Ablation(
+    "autocorrelation at 0": Ablation(
         trajectory,
-        "_next_persistence",
-        lambda function, table, evidence, _: function(table, evidence, 0),
+        "_next_autocorrelation",
+        lambda function, table, statistics, _: function(table, statistics, 0),
         LOOP + "ends_near_adamw[pruned-whiten]",
     ),
     "gain": Ablation(whitening, "_gain", constant(1), "co2: whiten"),
-    "momentum of small arrays": Ablation(momentum, "SMALL_MOMENTUM", 0.0, "co2: auto"),
-    "bypass": Ablation(momentum, "MOST_BYPASS", 0.0, "transformer: auto, momentum"),
-    "measured magnitude": Ablation(
-        magnitudes,
-        "from_measured",
-        lambda function, x, layouts: function(function(x, layouts).standard, layouts),
+    "momentum of small arrays": Ablation(
+        momentum, "MIN_SMALL_MOMENTUM", 0.0, "co2: auto"
+    ),
+    "bypass": Ablation(momentum, "MAX_BYPASS", 0.0, "transformer: auto, momentum"),
+    "measured RMS": Ablation(
+        param_scale,
+        "from_rms",
+        lambda function, x, layouts: function(function(x, layouts).init_rms, layouts),
         RULE + "a_far_target[defaults]",
     ),
-    "magnitudes below the standard": Ablation(
-        magnitudes, "LEAST_MAGNITUDE", 1.0, "deep: auto"
+    "scales below the initial RMS": Ablation(
+        param_scale, "MIN_INIT_FRACTION", 1.0, "deep: auto"
     ),
-    "ceiling": Ablation(
+    "limit on the RMS": Ablation(
         step_rule,
         "plan",
-        result_with(ceilings=math.inf),
+        result_with(max_rms=math.inf),
         LOOP + "a_rate_that_is_too_high_still_trains",
     ),
-    "growth of the ceiling": Ablation(
+    "growth of that limit": Ablation(
         step_rule, "plan", never_beyond_one, RULE + "a_far_target[defaults]"
     ),
     "limit of three distances": Ablation(
-        step_rule, "MOST_DISTANCES", 1e3, "encoder: auto"
+        step_rule, "MAX_STEP_PER_DISTANCE", 1e3, "encoder: auto"
     ),
     "decay with time": Ablation(
         step_rule,
@@ -158,75 +160,80 @@ ABLATIONS = {
         lambda function, distance, _: function(distance, 0),
         "small_digits: auto",
     ),
-    "limit opens with age": Ablation(
-        age, "aged", result_with(slack=1), LONG + "skewed_noise_moves_nothing[200]"
+    "limit loosens with age": Ablation(
+        age,
+        "factors",
+        result_with(clip_scale=1),
+        LONG + "skewed_noise_moves_nothing[200]",
     ),
     "moments fall slowly with age": Ablation(
-        age, "aged", falling_as_rising, LONG + "a_fitted_classifier[defaults]"
+        age, "factors", falling_as_rising, LONG + "a_fitted_classifier[defaults]"
     ),
     "faster with weight decay": Ablation(
         age,
-        "aged",
+        "factors",
         lambda function, rule, _: function(rule, 0),
         LOOP + "a_hundred_thousand_steps[0.3-1]",
     ),
-    "late evidence counts little": Ablation(
-        age, "aged", result_with(evidence_weight=1), "bag_of_words: auto"
+    "estimate shrinks with age": Ablation(
+        age, "factors", result_with(estimate_scale=1), "bag_of_words: auto"
     ),
     "large weights slow down": Ablation(
         age,
-        "aged",
-        result_with(least_pace=1),
+        "factors",
+        result_with(min_step_scale=1),
         LONG + "activations_stay_small[cosine-whiten]",
     ),
-    "renewal": Ablation(
+    "rewind": Ablation(
         age,
         "next_time",
         lambda _, rule: rule.time + 1,
         RECOVERY + "learns_the_teacher[new data at step 20,000-auto]",
     ),
-    "price of a renewal": Ablation(
+    "time floor": Ablation(
         age,
-        "lasting_time",
+        "floored_time",
         lambda _, rule: rule.time,
         LONG + "endless_change_keeps_no_run_young[defaults]",
     ),
     "stale moments": Ablation(
         scaling,
-        "_falling_share",
-        lambda _, now, recent, past, aged: aged.falling_share,
+        "_falling_rate",
+        lambda _, now, recent, past, factors: factors.falling_rate,
         RECOVERY + "a_run_that_has_spent_long_in_change_still_recovers",
     ),
-    "late arrays": Ablation(
+    "moments of a new array": Ablation(
         age,
         "for_array",
-        lambda _, aged, array_time: aged,
+        lambda _, factors, array_time: factors,
         "../carry_over/test_ambiguous_changes.py::"
         "test_a_new_array_in_an_old_run_steps_as_its_twin_does[shape0-False]",
     ),
-    "usual agreement": Ablation(
+    "long-run cosine": Ablation(
         age,
-        "_surprise",
-        lambda function, rule: function(rule._replace(usual_cosine=0)),
+        "_excess_cosine",
+        lambda function, rule: function(rule._replace(long_run_cosine=0)),
         "repeated_characters: auto",
     ),
-    "damping": Ablation(damping, "LEAST_DAMPING", 1.0, "mlp: auto: bare"),
+    "damping": Ablation(damping, "MIN_DAMPING", 1.0, "mlp: auto: bare"),
     "short holds": Ablation(
         damping,
         "SHORT_HOLD",
         0.0,
         DAMPING + "a_long_schedule_is_not_taken_for_a_constant",
     ),
-    "lift": Ablation(
+    "warm-up undoes damping": Ablation(
         damping,
-        "_lifted",
+        "_after_warm_up",
         lambda _, rule, rate: rule.log_damping,
         RECOVERY + "a_finished_run_goes_on_with_more_domains",
     ),
-    "trust": Ablation(correlation, "trust", constant(1), "self_supervised: auto"),
+    "discounted estimate": Ablation(
+        correlation, "estimate_factor", constant(1), "self_supervised: auto"
+    ),
     "rates above 1": Ablation(
         step_rule,
-        "_trust",
+        "_discount",
         lambda function, rule, _: function(rule, 1),
         LOOP + "a_rate_that_is_too_high_still_trains",
     ),
@@ -241,23 +248,25 @@ ABLATIONS = {
     ),
     "smoothness": Ablation(
         correlation,
-        "_correlation",
-        lambda function, rule: function(rule._replace(smoothness=0)),
+        "_noise_correlation",
+        lambda function, rule: function(rule._replace(difference_squared_cosine=0)),
         "co2: auto",
     ),
-    "fading as the step rises": Ablation(
+    "sums decay as the step rises": Ablation(
         step_rule,
         "plan",
-        result_with(fadings=1 - step_rule.FADING_SHARE),
+        result_with(sum_decays=1 - step_rule.LONG_RUN_RATE),
         "co2: whiten",
     ),
-    "say of an array": Ablation(trajectory, "_say", constant(1), "batchnorm: auto"),
+    "array weight": Ablation(
+        trajectory, "_array_weight", constant(1), "batchnorm: auto"
+    ),
     "averaged weights": Ablation(
-        distance, "MIN_AVERAGE_RATE", 1.0, "vision_transformer: auto"
+        distance, "MIN_EMA_RATE", 1.0, "vision_transformer: auto"
     ),
     "no average on the way out": Ablation(
         distance,
-        "average_rates",
+        "ema_rates",
         lambda function, distances, _: function(distances, 0),
         RULE + "a_short_run[whiten]",
     ),
@@ -270,7 +279,7 @@ ABLATIONS = {
     "jumps": Ablation(
         jumps, "_has_jumped", constant(False), NEAR + "[weights loaded at step 100]"
     ),
-    "own distance": Ablation(
+    "late arrays": Ablation(
         distance, "is_late", constant(False), CASE + "[a body is unfrozen, whiten]"
     ),
     "rows in use": Ablation(
@@ -279,26 +288,26 @@ ABLATIONS = {
         lambda _, divisors, layout: layout.row_count,
         CASE + "[four rows of 50,000 train]",
     ),
-    "credit for rounded moves": Ablation(
+    "rounded moves count": Ablation(
         trajectory,
-        "follow",
-        without_gaps,
+        "track",
+        without_spacing,
         REST + "weights_that_ignore_the_first_steps_still_move",
     ),
-    "moving slots": Ablation(
-        slots,
-        "move_on",
+    "resampling": Ablation(
+        sampling,
+        "resample_idle",
         lambda _, table, *others: table,
-        SLOTS + "a_large_table_of_which_four_rows_learn",
+        SAMPLING + "a_large_table_of_which_four_rows_learn",
     ),
 }
 
 # Each of these might only make up for the harm of another. All their trials run.
 GROUPS = [
-    ("price of a renewal", "stale moments"),
-    ("ceiling", "growth of the ceiling"),
+    ("time floor", "stale moments"),
+    ("limit on the RMS", "growth of that limit"),
     ("correlation time", "straightness", "smoothness"),
-    ("jumps", "own distance"),
+    ("jumps", "late arrays"),
 ]
 
 

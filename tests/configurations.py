@@ -23,7 +23,7 @@ def warmed_up(*arguments, **options):
     def init(params):
         state = optimizer.init(params)
         rule = state.rule._replace(distance=state.rule.distance + 0.5)
-        table = state.table._replace(own_distance=state.table.own_distance + 0.5)
+        table = state.table._replace(array_distance=state.table.array_distance + 0.5)
         return state._replace(rule=rule, table=table)
 
     return optimizer._replace(init=init)

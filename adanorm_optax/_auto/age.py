@@ -1,9 +1,8 @@
 """A run's time, and all that changes as it grows old.
 
-The time is not the count of updates. It stands still while the optimizer is idle, and
-it goes back when the gradients show that the model has somewhere new to go. But change
-that goes on for ever must not keep a run young, or its weights would grow without end.
-So each renewal raises a least time, below which only the moments can go.
+The time stands still while the learning rate or every gradient is 0. It is rewound when
+successive gradients agree more than usual, as on new data. The step size must still
+decay if the data keeps changing, so each rewind raises a floor under the time.
 """
 
 from typing import NamedTuple
@@ -11,89 +10,92 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._auto.arithmetic import blend
+from adanorm_optax._auto.arithmetic import lerp
 from adanorm_optax._auto.state import RuleState
 
-YOUTH = 1000  # The age is the time over this, and at least 1.
-NOISY_MOMENT_SHARE = 0.001  # Noise needs a long average.
-COHERENT_MOMENT_SHARE = 0.1  # Gradients without noise shrink fast, and need none.
-RENEWAL_POWER = 3  # So that the noise in the cosines takes back hardly any time.
-RENEWAL_PRICE = 32.0  # The least time rises by this for each squared surprise.
+AGE_UNIT = 1000  # The age is the time over this, and at least 1.
+NOISY_MOMENT_RATE = 0.001  # The moments' EMA rate, as Adam's 1 - β₂.
+NOISELESS_MOMENT_RATE = 0.1  # Gradients without noise shrink fast.
+REWIND_POWER = 3  # So that the noise in the cosines rewinds hardly any time.
+TIME_FLOOR_INCREMENT = 32.0  # For each squared excess of the cosine.
 
 
-class Aged(NamedTuple):
-    rising_share: jax.Array  # In a moment, of a square that is above it.
-    falling_share: jax.Array  # Of one that is below.
-    stale_share: jax.Array  # The same, if the whole array's are far below.
-    slack: jax.Array  # The factor by which the limit on a mean square has opened.
-    evidence_weight: jax.Array  # The factor on the estimate of the distance.
-    least_pace: jax.Array  # The factor by which large weights may be slowed.
+class AgeFactors(NamedTuple):
+    rising_rate: jax.Array  # A moment's EMA rate, for a square that is above it.
+    falling_rate: jax.Array  # For one that is below.
+    stale_rate: jax.Array  # The same, if the whole array's are far below.
+    clip_scale: jax.Array  # The factor on the limit of a column's mean square.
+    estimate_scale: jax.Array  # The factor on the estimate of the distance.
+    min_step_scale: jax.Array  # The factor by which large weights may be slowed.
 
 
-def aged(rule: RuleState, shrinkage: jax.Array) -> Aged:
-    """A young run's rule would let the weights of an old one grow without end."""
-    age = age_at(lasting_time(rule))
-    share = blend(NOISY_MOMENT_SHARE, COHERENT_MOMENT_SHARE, rule.coherence)
+def factors(rule: RuleState, decay_rate: jax.Array) -> AgeFactors:
+    """They keep a long run's weights from growing without end.
 
-    # As in AdaGrad, gradients that vanish must get steps that vanish. But moments that
-    # outlast the squares of decaying weights would let the decay outweigh the gradient.
-    def falling_share(age: jax.Array) -> jax.Array:
-        return unbiased(jnp.clip(2 * shrinkage, share / age**2, share), rule.time)
+    `decay_rate` is the fraction of the weights that weight decay takes in an update.
+    """
+    age = age_at(floored_time(rule))
+    rate = lerp(NOISY_MOMENT_RATE, NOISELESS_MOMENT_RATE, rule.squared_cosine)
 
-    return Aged(
+    # As in AdaGrad, vanishing gradients must get vanishing steps. But the moments must
+    # fall as fast as decaying weights' squares, or the decay outweighs the gradient.
+    def falling_rate(age: jax.Array) -> jax.Array:
+        return debiased(jnp.clip(2 * decay_rate, rate / age**2, rate), rule.time)
+
+    return AgeFactors(
         # A row that is first used late starts from 0, so moments always rise quickly.
-        rising_share=unbiased(share, rule.time),
-        falling_share=falling_share(age),
+        rising_rate=debiased(rate, rule.time),
+        falling_rate=falling_rate(age),
         # However many bursts of bad data a run has seen, it must forget the next.
-        stale_share=falling_share(age_at(rule.time)),
+        stale_rate=falling_rate(age_at(rule.time)),
         # A tight limit clips a rare class's large gradients and never its small,
-        # opposite ones, so the weights drift. It opens as the step decays.
-        slack=age,
+        # opposite ones, so the weights drift. It loosens as the step decays.
+        clip_scale=age,
         # Over a long time, drift and noise add up to look like a distance.
-        evidence_weight=1 / age,
-        # Long steps let a norm's scale wander, wherever the loss does not hold it.
-        least_pace=1 / age,
+        estimate_scale=1 / age,
+        # Long steps let a normalisation layer's scale wander.
+        min_step_scale=1 / age,
     )
 
 
-def for_array(aged: Aged, array_time: jax.Array) -> Aged:
+def for_array(factors: AgeFactors, array_time: jax.Array) -> AgeFactors:
     """An array that joins an old run has no moments yet, so they start as means."""
-    rising_share = unbiased(aged.rising_share, array_time)
+    rising_rate = debiased(factors.rising_rate, array_time)
     # The old arrays' moments fall slower than they rise, and so lie above the mean. In
     # their ratio, a new array would never forget its first gradients. So go halfway.
-    in_their_ratio = aged.falling_share * (rising_share / aged.rising_share)
-    as_a_mean = unbiased(aged.falling_share, array_time)
-    return aged._replace(
-        rising_share=rising_share,
-        falling_share=jnp.sqrt(in_their_ratio * as_a_mean),
-        stale_share=unbiased(aged.stale_share, array_time),
+    in_their_ratio = factors.falling_rate * (rising_rate / factors.rising_rate)
+    as_a_mean = debiased(factors.falling_rate, array_time)
+    return factors._replace(
+        rising_rate=rising_rate,
+        falling_rate=jnp.sqrt(in_their_ratio * as_a_mean),
+        stale_rate=debiased(factors.stale_rate, array_time),
     )
 
 
 def age_at(time: jax.Array) -> jax.Array:
-    return jnp.maximum(time / YOUTH, 1)
+    return jnp.maximum(time / AGE_UNIT, 1)
 
 
-def unbiased(share: jax.Array | float, time: jax.Array) -> jax.Array:
-    """The share with which a moving average starts as a plain mean."""
-    return jnp.maximum(share, 1 / (time + 1))
+def debiased(rate: jax.Array | float, time: jax.Array) -> jax.Array:
+    """The rate with which an EMA starts as a plain mean."""
+    return jnp.maximum(rate, 1 / (time + 1))
 
 
-def lasting_time(rule: RuleState) -> jax.Array:
-    return jnp.maximum(rule.time, rule.least_time)
+def floored_time(rule: RuleState) -> jax.Array:
+    return jnp.maximum(rule.time, rule.time_floor)
 
 
 def next_time(rule: RuleState) -> jax.Array:
-    taken_back = _surprise(rule) ** RENEWAL_POWER * jnp.maximum(rule.time - YOUTH, 0)
-    return rule.time + 1 - taken_back
+    fraction = _excess_cosine(rule) ** REWIND_POWER
+    rewound = fraction * jnp.maximum(rule.time - AGE_UNIT, 0)
+    return rule.time + 1 - rewound
 
 
-def next_least_time(rule: RuleState) -> jax.Array:
-    price = RENEWAL_PRICE * _surprise(rule) ** 2
-    return rule.least_time + jnp.where(rule.time > YOUTH, price, 0)
+def next_time_floor(rule: RuleState) -> jax.Array:
+    increment = TIME_FLOOR_INCREMENT * _excess_cosine(rule) ** 2
+    return rule.time_floor + jnp.where(rule.time > AGE_UNIT, increment, 0)
 
 
-def _surprise(rule: RuleState) -> jax.Array:
-    """How much more successive gradients agree than they used to."""
-    # Repeated batches always agree.
-    return jnp.maximum(rule.recent_cosine - jnp.maximum(rule.usual_cosine, 0), 0)
+def _excess_cosine(rule: RuleState) -> jax.Array:
+    # Repeated batches always agree, and that is no sign of new data.
+    return jnp.maximum(rule.recent_cosine - jnp.maximum(rule.long_run_cosine, 0), 0)

@@ -13,7 +13,7 @@ from adanorm_optax._core.mapped_axes import AxisName
 from adanorm_optax._core.peaks import warn_of_peak
 from adanorm_optax._core.trees import keep_types
 
-_LEAST_PEAK = 0.02  # AdamW's usual rates end at 0.01.
+_MIN_PEAK = 0.02  # AdamW's usual rates end at 0.01.
 
 
 def auto_adagrad_norm(
@@ -40,7 +40,7 @@ def auto_adagrad_norm(
         learning_rate: A multiplier of the estimated step size. A schedule that
             warms up to 1 and decays is best. If it stays constant, the optimizer
             decays the step size itself.
-        initial_step: The step from which the estimate rises, as a share of the root
+        initial_step: The step from which the estimate rises, as a fraction of the root
             mean square of each array. The default is 0.00048, and the most is 0.22.
             In a very short run from scratch, 0.03 saves the steps that the estimate
             takes to rise. It may be raised on resuming.
@@ -97,7 +97,7 @@ def auto_adagrad_norm(
 
 
 def _rate_warning(peak: float) -> str | None:
-    if not 0 < peak < _LEAST_PEAK:
+    if not 0 < peak < _MIN_PEAK:
         return None
     return (
         f"`learning_rate` is {peak:.3g} at most, as for AdamW. In `auto_adagrad_norm` "

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 
-def blend(average: ArrayLike, new: ArrayLike, share: ArrayLike) -> jax.Array:
-    """A moving average in which `new` has this share."""
-    return jnp.asarray((1 - share) * average + share * new)
+def lerp(start: ArrayLike, end: ArrayLike, fraction: ArrayLike) -> jax.Array:
+    """Linear interpolation, which is also one step of an EMA."""
+    return jnp.asarray((1 - fraction) * start + fraction * end)
 
 
 def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -15,7 +15,7 @@ def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
     return (a.conj() * b).real
 
 
-def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+def safe_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """The quotient, but 0 where there is nothing to divide by."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, divide(numerator, jnp.where(is_zero, 1, denominator)))
@@ -26,7 +26,7 @@ def geometric_mean(x: jax.Array, weights: jax.Array) -> jax.Array:
     weights = jnp.where(x > 0, weights, 0)
     logarithms = jnp.log(jnp.where(x > 0, x, 1))
     weighted, total = jnp.sum(weights * logarithms), jnp.sum(weights)
-    return jnp.where(total > 0, jnp.exp(ratio(weighted, total)), 0)
+    return jnp.where(total > 0, jnp.exp(safe_divide(weighted, total)), 0)
 
 
 @jax.custom_jvp

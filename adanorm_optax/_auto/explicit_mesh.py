@@ -41,12 +41,12 @@ def with_automatic_axes(
             for name, part in parts.items()
         }
 
-    moves, places = jax.tree.map(placement, (gradients, state))
+    moves, shardings = jax.tree.map(placement, (gradients, state))
     averages = beside_gradients(names.by_name(state.average))
-    places = places._replace(
+    shardings = shardings._replace(
         arrays=beside_gradients(state.arrays),
         average=names.replaced(state.average, averages),
     )
     return jax.sharding.auto_axes(
-        step, axes=mesh.explicit_axes, out_sharding=(moves, places)
+        step, axes=mesh.explicit_axes, out_sharding=(moves, shardings)
     )

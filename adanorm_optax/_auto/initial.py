@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adanorm_optax._auto import momentum, slots, validation, whitening
+from adanorm_optax._auto import momentum, sampling, validation, whitening
 from adanorm_optax._auto.layout import Layout, with_values
 from adanorm_optax._auto.options import Options
 from adanorm_optax._auto.state import (
@@ -27,7 +27,7 @@ def init(options: Options, params: optax.Params) -> AutoAdaGradState:
     zero = scalar_zero(list(arrays.values()), axes)
     dtype = jnp.result_type(zero, *map(working_dtype, arrays.values()))
     # Orbax saves no array of size 0.
-    shape = max(len(arrays), 1), slots.count_for(layouts.values())
+    shape = max(len(arrays), 1), sampling.count_for(layouts.values())
 
     # Each field gets a buffer of its own, so that all can be donated.
     def zeros(shape: tuple[int, ...], dtype: jnp.dtype = zero.dtype) -> jax.Array:
@@ -44,14 +44,14 @@ def init(options: Options, params: optax.Params) -> AutoAdaGradState:
             displacement=zeros(shape, dtype),
             gradient_sum=zeros(shape, dtype),
             last_scaled=zeros(shape, dtype),
-            last_change=zeros(shape, dtype),
-            measured_magnitude=zeros(shape[:1]),
-            persistence=zeros(shape[:1]),
-            progress=zeros(shape[:1]),
+            last_difference=zeros(shape, dtype),
+            weight_rms=zeros(shape[:1]),
+            autocorrelation=zeros(shape[:1]),
+            numerator=zeros(shape[:1]),
             expected_lag=zeros(shape[:1]),
             jump_count=zeros(shape[:1]),
-            own_distance=zeros(shape[:1]),
-            own_step_size=zeros(shape[:1]),
+            array_distance=zeros(shape[:1]),
+            array_step_size=zeros(shape[:1]),
             mean_square=zeros(shape[:1]),
             gradient_count=zeros(shape[:1]),
         ),

@@ -63,10 +63,10 @@ class Options:
         )
 
     def hyperparameters(self, count: jax.Array, dtype: DTypeLike) -> Hyperparameters:
-        least_distance = jnp.asarray(step_rule.FIRST_DISTANCE, dtype)
+        min_distance = jnp.asarray(step_rule.INITIAL_DISTANCE, dtype)
         if self.initial_step is not None:
             initial_step = jnp.asarray(self.initial_step, dtype)
-            least_distance = step_rule.distance_for(initial_step)
+            min_distance = step_rule.distance_for(initial_step)
         limit = None
         if self.max_step_size is not None:
             # A traced limit cannot be checked, and a negative one would step uphill.
@@ -74,7 +74,7 @@ class Options:
         return Hyperparameters(
             learning_rate=jnp.asarray(self.learning_rate(count), dtype),
             momentum=jnp.asarray(0 if self.momentum is None else self.momentum, dtype),
-            least_distance=least_distance,
+            min_distance=min_distance,
             max_step_size=limit,
         )
 
@@ -109,10 +109,10 @@ def _checked_limit(limit: optax.ScalarOrSchedule) -> optax.Schedule:
 
 def _checked_initial_step(initial_step: ArrayLike) -> ArrayLike:
     step = checks.positive_scalar("initial_step", initial_step)
-    if isinstance(step, float) and step > step_rule.LONGEST_STEP:
+    if isinstance(step, float) and step > step_rule.MAX_RELATIVE_STEP:
         raise ValueError(
             f"`initial_step` is {step:g}, which is above the longest step, "
-            f"{step_rule.LONGEST_STEP}. It is a share of the weights' magnitude: pass "
-            "0.03 to train from scratch, or raise `learning_rate` for longer steps."
+            f"{step_rule.MAX_RELATIVE_STEP}. It is a fraction of the weights' RMS: "
+            "pass 0.03 for a short run, or raise `learning_rate` for longer steps."
         )
     return step

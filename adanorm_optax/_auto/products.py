@@ -19,7 +19,7 @@ from adanorm_optax._core.precision import squared_magnitude, working_dtype
 from adanorm_optax._core.rows import reduced_zeros
 
 _MARGIN = 24  # In spacings of a diagonal entry, which makes 3e-6 of it in float32.
-_LEAST_MARGIN = 1e-30  # For a matrix of zeros.
+_MIN_MARGIN = 1e-30  # For a matrix of zeros.
 
 
 # A TPU's or GPU's default precision would not keep the bases orthonormal.
@@ -45,15 +45,15 @@ class Side(NamedTuple):
         zeros = reduced_zeros(x, self.others)[..., None]
         return zeros + jnp.zeros((*[1] * x.ndim, rank), working_dtype(x))
 
-    def combs(self, like: jax.Array) -> jax.Array:
-        """A first basis. Direction i has every rank-th value, from the i-th."""
+    def initial_basis(self, like: jax.Array) -> jax.Array:
+        """Direction i has every rank-th value, from the i-th."""
         shape = like.shape
         # Under `pmap` the devices may hold copies, which must get the same.
-        places = positions(shape, self.axes, tracked_axes(self.split))
-        is_tooth = places % shape[-1] == positions(shape, [len(shape) - 1])
-        return is_tooth.astype(like.dtype) * (shape[-1] / self.size) ** 0.5
+        indices = positions(shape, self.axes, tracked_axes(self.split))
+        is_nonzero = indices % shape[-1] == positions(shape, [len(shape) - 1])
+        return is_nonzero.astype(like.dtype) * (shape[-1] / self.size) ** 0.5
 
-    def spread(self, values: jax.Array) -> jax.Array:
+    def expand(self, values: jax.Array) -> jax.Array:
         """From a number for each direction to the axes of a thin array."""
         return jnp.expand_dims(values, self.axes + self.others)
 
@@ -76,7 +76,7 @@ class Side(NamedTuple):
         inner = xla_hints.small_product(product, by_terms, a.conj(), b)
         return lax.psum(inner, self.split)
 
-    def mix(self, thin: jax.Array, square: jax.Array) -> jax.Array:
+    def times(self, thin: jax.Array, square: jax.Array) -> jax.Array:
         """A thin array times a square matrix."""
         i, j = thin.ndim, thin.ndim + 1
 
@@ -86,11 +86,11 @@ class Side(NamedTuple):
             return jnp.expand_dims(jnp.einsum(*operands, precision=_EXACT), self.others)
 
         def by_terms(a: jax.Array, b: jax.Array) -> jax.Array:
-            return (a[..., None] * self.spread(b)).sum(-2)
+            return (a[..., None] * self.expand(b)).sum(-2)
 
         return xla_hints.small_product(product, by_terms, thin, square)
 
-    def carry(self, x: jax.Array, thin: jax.Array, target: Self) -> jax.Array:
+    def project(self, x: jax.Array, thin: jax.Array, target: Self) -> jax.Array:
         """x or xᵀ times a thin array of this side, which gives one of the other."""
         i = x.ndim
 
@@ -138,7 +138,7 @@ def invert_cholesky(gram: jax.Array) -> Cholesky:
     rank = gram.shape[-1]
     eye = jnp.broadcast_to(jnp.eye(rank, dtype=gram.dtype), gram.shape)
     diagonal = jnp.diagonal(gram, axis1=-2, axis2=-1).real
-    margins = _MARGIN * jnp.finfo(gram.dtype).eps * diagonal + _LEAST_MARGIN
+    margins = _MARGIN * jnp.finfo(gram.dtype).eps * diagonal + _MIN_MARGIN
     gram += eye * margins[..., None]
     numbers = jnp.expand_dims(jnp.arange(rank), range(gram.ndim - 2))
 

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from adanorm_optax._auto import magnitudes
-from adanorm_optax._auto.arithmetic import ratio
+from adanorm_optax._auto import param_scale
+from adanorm_optax._auto.arithmetic import safe_divide
 from adanorm_optax._auto.layout import Layout, for_each
 from adanorm_optax._auto.state import AutoAdaGradState
 from adanorm_optax._core import names
@@ -16,12 +16,12 @@ def readings(state: AutoAdaGradState) -> dict[str, jax.Array]:
     if not arrays:
         return {}
     layouts = list(map(Layout.of_state, arrays))
-    magnitude = magnitudes.from_measured(state.table.measured_magnitude, layouts).mean
-    sizes = for_each([layout.size for layout in layouts], like=magnitude)
+    scale = param_scale.from_rms(state.table.weight_rms, layouts).mean
+    sizes = for_each([layout.size for layout in layouts], like=scale)
     mean_square = jnp.sum(state.table.mean_square * (sizes / sizes.sum()))
     return {
-        "relative_step": ratio(state.rule.step_size, magnitude),
-        "weight_magnitude": magnitude,
+        "relative_step": safe_divide(state.rule.step_size, scale),
+        "weight_magnitude": scale,
         "gradient_scale": jnp.sqrt(mean_square),
         "damping": jnp.exp(state.rule.log_damping),
     }

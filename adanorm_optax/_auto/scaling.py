@@ -1,4 +1,4 @@
-"""Step 1: normalising a gradient by the recent scale of its rows and columns."""
+"""Step 1: dividing a gradient by the recent RMS of its rows and columns."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from adanorm_optax._auto.age import Aged
-from adanorm_optax._auto.arithmetic import blend, divide, ratio
+from adanorm_optax._auto.age import AgeFactors
+from adanorm_optax._auto.arithmetic import divide, lerp, safe_divide
 from adanorm_optax._auto.layout import Layout
-from adanorm_optax._auto.slots import Reader
+from adanorm_optax._auto.sampling import Reader
 from adanorm_optax._auto.state import ArrayState
 from adanorm_optax._core import xla_hints
 from adanorm_optax._core.precision import nan_if_infinite, rsqrt, widen
 from adanorm_optax._core.squares import sum_of_squares
 
-LARGEST_SPIKE = 4.0  # The moments count a gradient as this many recent ones at most.
-LARGEST_RMS = 1.2  # Of a direction's column, in a young run. It opens to the above.
+MAX_SPIKE = 4.0  # The moments count a gradient as this many recent ones at most.
+MAX_COLUMN_RMS = 1.2  # Of a scaled column. With age it rises to the above.
 
 
 class Scaled(NamedTuple):
@@ -25,7 +25,7 @@ class Scaled(NamedTuple):
     gradient: jax.Array
     row_factor: jax.Array
     column_factor: jax.Array
-    energy: jax.Array  # Each column's sum of squares, once it is scaled.
+    column_sums: jax.Array  # Each column's sum of squares, once it is scaled.
     row_total: jax.Array  # The sum of the rows' mean squares, before it is scaled.
 
     def values(self, read: Reader = jnp.asarray) -> jax.Array:
@@ -39,7 +39,7 @@ def normalise(
     state: ArrayState,
     recent_mean_square: jax.Array,
     layout: Layout,
-    aged: Aged,
+    factors: AgeFactors,
 ) -> tuple[Scaled, ArrayState]:
     """The scaled gradient, and the state with its new moments."""
     row_moments, column_moments = state.row_moments, state.column_moments
@@ -47,7 +47,7 @@ def normalise(
 
     # Bring each row to about 1. This gradient counts in full, so a spike scales itself.
     row_squares = sum_of_squares(gradient, layout.row_axes) / layout.row_length
-    row_divisors = nan_if_infinite(_follow(row_moments, row_squares, aged))
+    row_divisors = nan_if_infinite(_ema(row_moments, row_squares, factors))
     row_factor = rsqrt(_without_zeros(row_divisors))
 
     # If the rows' factor waited for these sums, XLA would keep more gradients at once.
@@ -55,27 +55,27 @@ def normalise(
     now, past, used = _sums([row_squares, row_moments, is_used], layout)
     row_count = _rows_in_use(used, layout)
     recent = layout.row_count * recent_mean_square
-    aged = aged._replace(falling_share=_falling_share(now, recent, past, aged))
+    factors = factors._replace(falling_rate=_falling_rate(now, recent, past, factors))
 
     # Then each column, and none to more than the limit.
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)
     squares = lax.psum(sums, layout.split) / row_count
-    usual = 1 if column_moments is None else _follow(column_moments, squares, aged)
-    limit = jnp.minimum(LARGEST_RMS**2 * aged.slack, LARGEST_SPIKE**2)
-    divisors = _without_zeros(jnp.maximum(usual, squares / limit))
+    moments = 1 if column_moments is None else _ema(column_moments, squares, factors)
+    limit = jnp.minimum(MAX_COLUMN_RMS**2 * factors.clip_scale, MAX_SPIKE**2)
+    divisors = _without_zeros(jnp.maximum(moments, squares / limit))
     scaled = Scaled(
         gradient=gradient,
         row_factor=row_factor,
         column_factor=rsqrt(divisors),
-        energy=row_count * divide(squares, divisors),
+        column_sums=row_count * divide(squares, divisors),
         row_total=now,
     )
 
-    # Remember both, but little of a spike.
-    row_moments = _next_row_moments(row_moments, row_squares, now, past, aged)
+    # Update both moments, with any spike clipped.
+    row_moments = _next_row_moments(row_moments, row_squares, now, past, factors)
     if column_moments is not None:
-        most = LARGEST_SPIKE**2 * jnp.maximum(column_moments, 1)
-        column_moments = _follow(column_moments, jnp.minimum(squares, most), aged)
+        clipped = jnp.minimum(squares, MAX_SPIKE**2 * jnp.maximum(column_moments, 1))
+        column_moments = _ema(column_moments, clipped, factors)
     return scaled, state._replace(
         row_moments=row_moments, column_moments=column_moments
     )
@@ -94,29 +94,33 @@ def _rows_in_use(used: jax.Array, layout: Layout) -> jax.Array | int:
     return jnp.maximum(used, 1)
 
 
-def _falling_share(
-    now: jax.Array, recent: jax.Array, past: jax.Array, aged: Aged
+def _falling_rate(
+    now: jax.Array, recent: jax.Array, past: jax.Array, factors: AgeFactors
 ) -> jax.Array:
     # One small gradient, as from a batch that has just been fitted, is no new scale.
-    is_stale = past > LARGEST_SPIKE**2 * jnp.maximum(now, recent)
-    share = jnp.where(is_stale, aged.stale_share, aged.falling_share)
+    is_stale = past > MAX_SPIKE**2 * jnp.maximum(now, recent)
+    rate = jnp.where(is_stale, factors.stale_rate, factors.falling_rate)
     # A gradient that is all zeros tells nothing of the scale of the next.
-    return jnp.where(now == 0, 0, share)
+    return jnp.where(now == 0, 0, rate)
 
 
 def _next_row_moments(
-    moments: jax.Array, squares: jax.Array, now: jax.Array, past: jax.Array, aged: Aged
+    moments: jax.Array,
+    squares: jax.Array,
+    now: jax.Array,
+    past: jax.Array,
+    factors: AgeFactors,
 ) -> jax.Array:
     """Only the sums `now` and `past` show a spike, since a row may be rare."""
     # In the second update the moments hold one gradient, which may be the spike.
-    kept = jnp.where(aged.rising_share >= 1 / 2, _part_below_limit(past, now), 1)
-    return _follow(kept * moments, _part_below_limit(now, past) * squares, aged)
+    kept = jnp.where(factors.rising_rate >= 1 / 2, _fraction_below_limit(past, now), 1)
+    return _ema(kept * moments, _fraction_below_limit(now, past) * squares, factors)
 
 
-def _follow(moments: jax.Array, squares: jax.Array, aged: Aged) -> jax.Array:
-    """The moving averages, with these squares in them."""
-    share = jnp.where(squares > moments, aged.rising_share, aged.falling_share)
-    return blend(moments, squares, share)
+def _ema(moments: jax.Array, squares: jax.Array, factors: AgeFactors) -> jax.Array:
+    """The moments, with these squares in them."""
+    rate = jnp.where(squares > moments, factors.rising_rate, factors.falling_rate)
+    return lerp(moments, squares, rate)
 
 
 def _without_zeros(divisors: jax.Array) -> jax.Array:
@@ -124,8 +128,10 @@ def _without_zeros(divisors: jax.Array) -> jax.Array:
     return jnp.where(divisors == 0, 1, divisors)
 
 
-def _part_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:
-    most = LARGEST_SPIKE**2 * others
-    # A part that underflowed to 0 would stop the array for good.
-    part = jnp.maximum(ratio(most, squares), jnp.finfo(most.dtype).smallest_normal)
-    return jnp.where((squares > most) & (most > 0), part, 1)
+def _fraction_below_limit(squares: jax.Array, others: jax.Array) -> jax.Array:
+    limit = MAX_SPIKE**2 * others
+    # A fraction that underflowed to 0 would stop the array for good.
+    fraction = jnp.maximum(
+        safe_divide(limit, squares), jnp.finfo(limit.dtype).smallest_normal
+    )
+    return jnp.where((squares > limit) & (limit > 0), fraction, 1)

@@ -12,6 +12,8 @@ FORMAT = 5
 
 
 class Sketch(NamedTuple):
+    """The few strongest directions on each side of a matrix's gradients."""
+
     left: jax.Array  # An orthonormal basis along the array's longest axis.
     right: jax.Array  # Another, along the other axes.
     values: jax.Array  # The mean square along each direction: left first, then right.
@@ -19,31 +21,31 @@ class Sketch(NamedTuple):
 
 
 class ArrayState(NamedTuple):
-    row_moments: jax.Array
+    row_moments: jax.Array  # The EMA of each row's mean squared gradient.
     column_moments: jax.Array | None  # A vector has none.
     sketch: Sketch | None  # Of a matrix, with `whiten`.
     small_average: jax.Array | None  # A small array's momentum, if the model has none.
 
 
 class SampleTable(NamedTuple):
-    """The followed weights. The first axis has the arrays, sorted by name."""
+    """The sampled weights w. The first axis has the arrays, sorted by name."""
 
-    # A value for each slot of each array.
-    row_shift: jax.Array  # How far the slot has moved from its first place.
+    # A value for each sample of each array.
+    row_shift: jax.Array  # How far the sample has moved from its first position.
     column_shift: jax.Array
     origin: jax.Array  # w₀, the weight at its first gradient.
-    displacement: jax.Array  # w₀ - w̄, where w̄ is the weight's moving average.
-    gradient_sum: jax.Array
-    last_scaled: jax.Array  # The latest gradient, after step 1.
-    last_change: jax.Array  # That, less the one before it.
+    displacement: jax.Array  # w₀ - w̄, where w̄ is the weight's EMA.
+    gradient_sum: jax.Array  # Σ λ g, where λ is the learning rate.
+    last_scaled: jax.Array  # The latest scaled gradient.
+    last_difference: jax.Array  # That, less the one before it.
     # A value for each array.
-    measured_magnitude: jax.Array  # It is 0 before any gradient.
-    persistence: jax.Array
-    progress: jax.Array  # The fading sum of ⟨g, w₀ - w̄⟩, times the learning rate.
+    weight_rms: jax.Array  # It is 0 before any gradient.
+    autocorrelation: jax.Array  # The EMA of the cosine of successive scaled gradients.
+    numerator: jax.Array  # Of the estimate of the distance: Σ λ⟨g, w₀ - w̄⟩.
     expected_lag: jax.Array  # The mean |w - w̄|, if only this optimizer moves w.
     jump_count: jax.Array  # How often its weights were found replaced.
-    own_distance: jax.Array  # It is below the run's while the array is late.
-    own_step_size: jax.Array  # Of the latest update, before the learning rate.
+    array_distance: jax.Array  # It is below the run's while the array is late.
+    array_step_size: jax.Array  # Of the latest update, before the learning rate.
     mean_square: jax.Array  # Of the recent gradients.
     gradient_count: jax.Array  # How many gradients it has had that were not all 0.
 
@@ -54,16 +56,17 @@ class RuleState(NamedTuple):
     step_size: jax.Array  # Of the latest update, before the learning rate.
     # Not "learning_rate", or `optax.tree.get` would find it beside an injected one.
     last_rate: jax.Array
-    held_rate: jax.Array  # The rate of the latest update that was not idle.
-    held_for: jax.Array  # How many such updates in a row have had that rate.
+    held_rate: jax.Array  # The latest learning rate that moved the weights.
+    held_for: jax.Array  # For how many updates in a row it has been the same.
     time: jax.Array  # `age.py` says how it differs from the count.
-    least_time: jax.Array  # It rises whenever the time goes back.
+    time_floor: jax.Array  # It rises whenever the time is rewound.
     distance: jax.Array  # It never falls, but above 1 it is only the latest estimate.
-    coherence: jax.Array
-    recent_cosine: jax.Array  # Of successive gradients, with its sign.
-    usual_cosine: jax.Array  # The same, over a far longer time.
-    smoothness: jax.Array  # The mean cos² of successive changes of the gradient.
-    outwardness: jax.Array  # The mean sign of the weights' moves from their origins.
+    # EMAs of the cosine between successive scaled gradients.
+    recent_cosine: jax.Array
+    long_run_cosine: jax.Array
+    squared_cosine: jax.Array  # It is 0 for noise, and 1 for gradients without any.
+    difference_squared_cosine: jax.Array  # The same for the gradients' differences.
+    mean_outward_sign: jax.Array  # 1 if all weights move away from w₀, 0 if half do.
     log_damping: jax.Array
     log_late_factor: jax.Array  # By this factor, late arrays slow the others.
 

@@ -13,8 +13,8 @@ from adanorm_optax._auto import (
     age,
     jumps,
     momentum,
+    sampling,
     scaling,
-    slots,
     step_rule,
     trajectory,
     validation,
@@ -30,7 +30,7 @@ from adanorm_optax._core import names, xla_hints
 from adanorm_optax._core.precision import widen
 
 
-class _Given(NamedTuple):
+class _ArrayInputs(NamedTuple):
     """What `update` was given for one array."""
 
     gradient: jax.Array
@@ -39,27 +39,27 @@ class _Given(NamedTuple):
     layout: Layout
 
 
-class _Orders(NamedTuple):
+class _ArrayPlan(NamedTuple):
     """One array's entries in the plan and the table."""
 
-    step: jax.Array
-    decay_step: jax.Array
+    step: jax.Array  # The factor on its direction.
+    decay_step: jax.Array  # The factor on its weight decay.
     time: jax.Array
-    persistence: jax.Array
+    autocorrelation: jax.Array
     mean_square: jax.Array
-    places: slots.Places
+    indices: sampling.Indices
 
 
-class _Result(NamedTuple):
+class _ArrayOutputs(NamedTuple):
     """What one array's steps give."""
 
     move: jax.Array
-    scaled: jax.Array  # At the followed weights.
+    scaled: jax.Array  # At the sampled weights.
     # Their row moments, and last the row total. In one vector, they share a kernel.
     squares: jax.Array
     state: ArrayState
     average: jax.Array | None
-    draft: whitening.Draft | None
+    raw_sketch: whitening.RawSketch | None
 
 
 def update(
@@ -75,8 +75,8 @@ def update(
     gradients = {n: x for n, x in names.by_name(updates).items() if n in layouts}
     dtype, weights = state.rule.step_size.dtype, names.by_name(params)
     decays = options.weight_decays(state.count, updates, params, dtype)
-    given = {
-        name: _Given(
+    inputs = {
+        name: _ArrayInputs(
             gradient=gradients[name],
             weights=weights[name],
             weight_decay=decays.get(name),
@@ -85,59 +85,69 @@ def update(
         for name, layout in sorted(layouts.items())  # As the table has them.
     }
     step = with_automatic_axes(_step, gradients, state)
-    moves, state = step(given, state, options.hyperparameters(state.count, dtype))
+    moves, state = step(inputs, state, options.hyperparameters(state.count, dtype))
     return names.replaced(updates, moves), state
 
 
 @jax.jit
 def _step(
-    given: dict[str, _Given], state: AutoAdaGradState, hyperparameters: Hyperparameters
+    inputs: dict[str, _ArrayInputs],
+    state: AutoAdaGradState,
+    hyperparameters: Hyperparameters,
 ) -> tuple[dict[str, jax.Array], AutoAdaGradState]:
     # An array whose gradient is None takes no part, and its state stays as it is.
-    has_gradient = [name in given for name in sorted(state.arrays)]
+    has_gradient = [name in inputs for name in sorted(state.arrays)]
     table = trajectory.take(state.table, has_gradient)
-    layouts = [x.layout for x in given.values()]
-    decays = [x.weight_decay for x in given.values()]
+    layouts = [x.layout for x in inputs.values()]
+    decays = [x.weight_decay for x in inputs.values()]
 
-    places = slots.places(table, layouts)
-    weight, gap = _followed_weights(list(given.values()), places, table.progress.dtype)
-    table = jumps.restart_jumped(table, weight, gap, layouts)
+    # Read the sampled weights, and see whether someone has replaced them.
+    indices = sampling.indices(table, layouts)
+    weight, spacing = _sampled_weights(
+        list(inputs.values()), indices, table.numerator.dtype
+    )
+    table, lags = jumps.restart_jumped(table, weight, spacing, layouts)
 
     # The plan needs no gradient of this update, so no array has to wait for another.
     plan = step_rule.plan(state.rule, table, layouts, decays, hyperparameters)
-    orders = _Orders(
+    array_plans = _ArrayPlan(
         step=plan.steps,
         decay_step=plan.decay_steps,
         time=plan.times,
-        persistence=table.persistence,
+        autocorrelation=table.autocorrelation,
         mean_square=table.mean_square,
-        places=places,
+        indices=indices,
     )
+
     # Steps 1 to 4.
     averages = names.by_name(state.average)
-    results = {
-        name: _step_array(x, state.arrays[name], averages.get(name), own, plan)
-        for (name, x), own in zip(
-            given.items(), xla_hints.unstacked(orders), strict=True
+    outputs = {
+        name: _step_array(x, state.arrays[name], averages.get(name), array_plan, plan)
+        for (name, x), array_plan in zip(
+            inputs.items(), xla_hints.unstacked(array_plans), strict=True
         )
     }
-    sketches = whitening.finish({name: x.draft for name, x in results.items()})
-    # 5. Follow some weights of each array.
-    squares = jnp.stack([x.squares for x in results.values()])
+    sketches = whitening.orthonormalise(
+        {name: x.raw_sketch for name, x in outputs.items()}
+    )
+
+    # 5. Track the sampled weights of each array.
+    squares = jnp.stack([x.squares for x in outputs.values()])
     row_moments, row_totals = squares[:, :-1], squares[:, -1]
     sample = Sample(
         weight=weight,
-        gap=gap,
-        scaled=jnp.stack([x.scaled for x in results.values()]),
+        spacing=spacing,
+        scaled=jnp.stack([x.scaled for x in outputs.values()]),
         row_moment=row_moments,
     )
-    table, evidence = trajectory.follow(table, sample, row_totals, layouts, plan)
-    # 6. Revise the relative step.
-    rule, table = step_rule.revise(state.rule, table, evidence, plan)
+    table, statistics = trajectory.track(table, sample, row_totals, lags, layouts, plan)
 
-    arrays = {n: x.state._replace(sketch=sketches.get(n)) for n, x in results.items()}
-    averages = {name: x.average for name, x in results.items()}
-    return {name: x.move for name, x in results.items()}, AutoAdaGradState(
+    # 6. Revise the relative step.
+    rule, table = step_rule.revise(state.rule, table, statistics, plan)
+
+    arrays = {n: x.state._replace(sketch=sketches.get(n)) for n, x in outputs.items()}
+    averages = {name: x.average for name, x in outputs.items()}
+    return {name: x.move for name, x in outputs.items()}, AutoAdaGradState(
         format=jnp.full_like(state.format, FORMAT),
         count=optax.safe_increment(state.count),
         rule=rule,
@@ -147,54 +157,58 @@ def _step(
     )
 
 
-def _followed_weights(
-    given: list[_Given], places: slots.Places, dtype: DTypeLike
+def _sampled_weights(
+    inputs: list[_ArrayInputs], indices: sampling.Indices, dtype: DTypeLike
 ) -> tuple[jax.Array, jax.Array]:
-    """Their values, and the gap from each to the next value of its dtype."""
+    """Their values, and the spacing from each to the next value of its dtype."""
     weight = jnp.stack(
         [
-            _read_weights(x.weights, own_places, x.layout)
-            for x, own_places in zip(given, xla_hints.unstacked(places), strict=True)
+            _read_weights(x.weights, own_indices, x.layout)
+            for x, own_indices in zip(inputs, xla_hints.unstacked(indices), strict=True)
         ]
     )
     # A model may keep an attention mask of -∞ among its parameters.
     weight = jnp.where(jnp.isfinite(weight), weight, 0)
-    precisions = np.array([[jnp.finfo(x.weights.dtype).eps] for x in given], dtype)
+    precisions = np.array([[jnp.finfo(x.weights.dtype).eps] for x in inputs], dtype)
     return weight, jnp.abs(weight) * precisions
 
 
 @jax.jit  # This and the next are traced once for all arrays of a shape.
 def _read_weights(
-    weights: jax.Array, places: slots.Places, layout: Layout
+    weights: jax.Array, indices: sampling.Indices, layout: Layout
 ) -> jax.Array:
-    values = widen(slots.read(weights, places, layout))
-    return slots.from_own_shard(values, places, layout)
+    values = widen(sampling.read(weights, indices, layout))
+    return sampling.from_own_shard(values, indices, layout)
 
 
 @jax.jit
 def _step_array(
-    given: _Given,
+    inputs: _ArrayInputs,
     state: ArrayState,
     average: jax.Array | None,
-    orders: _Orders,
+    array_plan: _ArrayPlan,
     plan: Plan,
-) -> _Result:
+) -> _ArrayOutputs:
     # A model may mix float32 and float64.
-    layout, dtype = given.layout, state.row_moments.dtype
-    plan, time = optax.tree.cast((plan, orders.time), dtype)
+    layout, dtype = inputs.layout, state.row_moments.dtype
+    plan, time = optax.tree.cast((plan, array_plan.time), dtype)
 
     # 1. Normalise the gradient by its rows, and then by its columns.
-    aged = age.for_array(plan.aged, time)
+    age_factors = age.for_array(plan.age_factors, time)
     scaled, state = scaling.normalise(
-        given.gradient, state, orders.mean_square.astype(dtype), layout, aged
+        inputs.gradient,
+        state,
+        array_plan.mean_square.astype(dtype),
+        layout,
+        age_factors,
     )
 
     # 2. Shrink its strongest directions, if it has a sketch.
-    direction, draft = whitening.whiten(
-        scaled, state.sketch, orders.persistence.astype(dtype), time, layout
+    direction, raw_sketch = whitening.whiten(
+        scaled, state.sketch, array_plan.autocorrelation.astype(dtype), time, layout
     )
 
-    # 3. Smooth the direction, if it has a moving average.
+    # 3. Smooth the direction, if it has momentum.
     smoothed, average = momentum.smooth(
         direction,
         state.small_average if average is None else average,
@@ -206,21 +220,21 @@ def _step_array(
         state, average = state._replace(small_average=average), None
 
     # 4. Move, once the values that step 5 needs have been read.
-    read = functools.partial(slots.read, places=orders.places, layout=layout)
-    followed, row_moment = slots.from_own_shard(
-        (scaled.values(read), read(state.row_moments)), orders.places, layout
+    read = functools.partial(sampling.read, indices=array_plan.indices, layout=layout)
+    sampled, row_moment = sampling.from_own_shard(
+        (scaled.values(read), read(state.row_moments)), array_plan.indices, layout
     )
-    step = xla_hints.after(orders.step.astype(dtype), followed)
+    step = xla_hints.after(array_plan.step.astype(dtype), sampled)
     move = -step * smoothed
-    if given.weight_decay is not None:
-        shrinkage = (orders.decay_step * given.weight_decay).astype(dtype)
+    if inputs.weight_decay is not None:
+        shrinkage = (array_plan.decay_step * inputs.weight_decay).astype(dtype)
         # With no gradient to balance it, the decay would erase the array.
-        move -= jnp.where(scaled.row_total == 0, 0, shrinkage) * widen(given.weights)
-    return _Result(
+        move -= jnp.where(scaled.row_total == 0, 0, shrinkage) * widen(inputs.weights)
+    return _ArrayOutputs(
         move=move,
-        scaled=followed,
+        scaled=sampled,
         squares=jnp.append(row_moment, scaled.row_total),
         state=state,
         average=average,
-        draft=draft,
+        raw_sketch=raw_sketch,
     )

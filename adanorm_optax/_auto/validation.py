@@ -88,13 +88,13 @@ def _check_option(name: str, is_wanted: bool, is_in_state: bool) -> None:
 def _check_table(state: AutoAdaGradState, axes: Axes) -> None:
     if any(varying_axes(x) & set(axes) for x in state.table if axes):
         raise ValueError(
-            "`state.table` is split by `axis_name`, but it has the followed weights of "
+            "`state.table` is split by `axis_name`, but it has the sampled weights of "
             "all shards. Give it the spec `jax.P()`."
         )
     # `flax.serialization` drops the saved arrays that its target lacks.
     if (found := len(state.table.origin)) != len(state.arrays):
         raise ValueError(
-            f"`state` follows {found} arrays, not {len(state.arrays)}. "
+            f"`state` samples {found} arrays, not {len(state.arrays)}. "
             f"{checks.ANOTHER_MODEL}"
         )
 

@@ -178,7 +178,7 @@ def _own_step_sizes(
     if params is None or not kept or names.is_flattened(kept, params):
         return {}
     labels = names.labels(_arrays_of(params, kept, path))
-    sizes = _scaled_and_unstacked(rate, state.table.own_step_size)
+    sizes = _scaled_and_unstacked(rate, state.table.array_step_size)
     return {f"step_size/{labels[name]}": x for name, x in zip(kept, sizes, strict=True)}
 
 

@@ -69,7 +69,7 @@ def test_recovers_on_a_mesh(name, nudge):
 def test_a_run_that_has_spent_long_in_change_still_recovers(nudge):
     script, start = SCRIPTS["100 bad batches"](), nudge(changes.network(0))
     trained, state = changes.train("auto", Script(changes.cosine(5000)), start)
-    state = optax.tree.set(state, least_time=jnp.float32(100_000))
+    state = optax.tree.set(state, time_floor=jnp.float32(100_000))
     assert changes.share_left(changes.train("auto", script, trained, state)[0]) < 0.02
 
 

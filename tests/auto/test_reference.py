@@ -43,7 +43,7 @@ def far_states(state, gradients):
         distances = jnp.minimum(rule.distance, 1) * jnp.resize(
             jnp.array(own), counts.shape
         )
-        table = state.table._replace(gradient_count=counts, own_distance=distances)
+        table = state.table._replace(gradient_count=counts, array_distance=distances)
         return state._replace(rule=rule, table=table)
 
     # A rate that is held, falls or rises, after a hold that is just short or just long.
@@ -52,11 +52,11 @@ def far_states(state, gradients):
         yield with_rule(log_damping=-1.0, **held), gradients
     held = {"held_rate": RATES[-1], "held_for": 100}
     yield with_rule(log_damping=np.log(0.15), **held), gradients
-    for usual, least_time in [(-0.2, 0), (0.5, 0), (0.9, 5000)]:
-        cosines = {"recent_cosine": 0.7, "usual_cosine": usual}
-        yield with_rule(time=3000, least_time=least_time, **cosines), gradients
+    for usual, time_floor in [(-0.2, 0), (0.5, 0), (0.9, 5000)]:
+        cosines = {"recent_cosine": 0.7, "long_run_cosine": usual}
+        yield with_rule(time=3000, time_floor=time_floor, **cosines), gradients
     for size in (0.01, 0.3):
-        renewed = with_rule(time=1100, least_time=9000, coherence=0.9)
+        renewed = with_rule(time=1100, time_floor=9000, squared_cosine=0.9)
         yield renewed, [size * g for g in gradients]
     # The arrays have joined an old run.
     for gradient_count in (1, 30):
@@ -66,8 +66,15 @@ def far_states(state, gradients):
         late = {"own": [1, 0, 0.01, 0.0199], "log_late_factor": -0.5, "time": 3000}
         yield with_rule(gradient_count, distance=0.01, **late), gradients
     # The gradients' agreement is noise, or partly a smooth or a straight descent.
-    for smoothness, outwardness in [(0, 0), (0.5, 0.5), (0.1, 0.95)]:
-        steady = {"smoothness": smoothness, "outwardness": outwardness}
+    for difference_squared_cosine, mean_outward_sign in [
+        (0, 0),
+        (0.5, 0.5),
+        (0.1, 0.95),
+    ]:
+        steady = {
+            "difference_squared_cosine": difference_squared_cosine,
+            "mean_outward_sign": mean_outward_sign,
+        }
         yield with_rule(recent_cosine=0.995, distance=1.5, **steady), gradients
     # The weights are a little more or less than a jump from their averages.
     for lags, jump_count, travel in [
@@ -87,8 +94,8 @@ def far_states(state, gradients):
         yield state._replace(table=table), gradients
     # In an old run, a spike meets a wider limit, and vanishing gradients a long memory.
     cases = [(5000, 1, 0), (1500, 0.01, 0.9), (3000, 100, 0.1), (50_000, 100, 0.1)]
-    for time, size, coherence in cases:
-        old = with_rule(time=time, distance=1e-2, coherence=coherence)
+    for time, size, squared_cosine in cases:
+        old = with_rule(time=time, distance=1e-2, squared_cosine=squared_cosine)
         yield old, [size * g for g in gradients]
 
 

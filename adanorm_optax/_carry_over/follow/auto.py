@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from adanorm_optax._auto import momentum, slots
+from adanorm_optax._auto import momentum, sampling
 from adanorm_optax._auto.layout import Layout
 from adanorm_optax._auto.state import (
     ArrayState,
@@ -109,17 +109,20 @@ def _follow_table(
     new: dict[str, Layout],
     sources: dict[str, str],
 ) -> SampleTable:
-    """Followed weights stay followed. New origins would lift the step size."""
+    """Sampled weights stay sampled. New origins would lift the step size."""
     shape = len(old), *np.shape(saved["origin"].value)[-1:]
     fields = fresh._asdict().items()
     before = SampleTable(**{k: saved[k].numbers(shape[: x.ndim]) for k, x in fields})
     table: Any = jax.tree.map(lambda x: on_host(x).copy(), fresh)
-    (old_places, old_votes), (places, votes) = _slots(before, old), _slots(table, new)
+    (old_places, old_counts), (places, counts) = (
+        _samples(before, old),
+        _samples(table, new),
+    )
     for j, (name, layout) in enumerate(new.items()):
         if name not in sources:
             continue
         i, old_layout = list(old).index(sources[name]), old[sources[name]]
-        # The slots in the part that both shapes have share its followed weights evenly.
+        # The new samples in the part that both shapes have take its old ones evenly.
         indices = _indices(old_places.row[i], old_places.column[i], old_layout)
         fresh_indices = _indices(places.row[j], places.column[j], layout)
         givers = np.flatnonzero(np.less(indices, layout.shape).all(1))
@@ -142,16 +145,18 @@ def _follow_table(
                 else 0
             )
             shift[j, takers] = (place - first[j, takers].astype(int)) % np.prod(lengths)
-        # The estimate of the distance is the progress over this sum, and must stay.
-        if slope := old_votes[i] @ np.abs(before.gradient_sum[i]):
-            table.progress[j] *= votes[j] @ np.abs(table.gradient_sum[j]) / slope
+        # The estimate of the distance is the numerator over this sum, and must stay.
+        if denominator := old_counts[i] @ np.abs(before.gradient_sum[i]):
+            table.numerator[j] *= (
+                counts[j] @ np.abs(table.gradient_sum[j]) / denominator
+            )
     return table
 
 
-def _slots(table: SampleTable, layouts: dict[str, Layout]) -> tuple[Any, Any]:
+def _samples(table: SampleTable, layouts: dict[str, Layout]) -> tuple[Any, Any]:
     each, count = list(layouts.values()), table.origin.shape[1]
     return jax.device_get(
-        (slots.places(table, each), slots.votes(count, each, "float32"))
+        (sampling.indices(table, each), sampling.multiplicities(count, each, "float32"))
     )
 
 

@@ -107,9 +107,8 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
     rule = {field: x.numbers(()) for field, x in node["rule"].children.items()}
     old, count = node["table"], node["count"].numbers(())
     arrays = {name: _with_used_rows(x) for name, x in node["arrays"].children.items()}
-    shapes = [_shape_in_4(x) for _, x in sorted(node["arrays"].children.items())] or [
-        ()
-    ]
+    by_name = sorted(node["arrays"].children.items())
+    shapes = [_shape_in_4(x) for _, x in by_name] or [()]
     measured = old["measured_magnitude"].numbers((len(shapes),))
     each, mean = _magnitudes(measured, shapes)
     # The longest step is now three distances, and not five.
@@ -120,22 +119,34 @@ def from_4_to_5(node: Node) -> dict[str, Any]:
     time = node["rule"]["time"].numbers(())
     paces = np.clip(mean / each, 1 / max(time / 1000, 1), 1)
     has_gradient = old["mean_square"].numbers(measured.shape) > 0
-    table = {field: x for field, x in old.children.items() if field != "reach"} | {
+    kept = "row_shift column_shift origin gradient_sum last_scaled mean_square"
+    table = {field: old[field] for field in kept.split()} | {
+        "weight_rms": old["measured_magnitude"],
+        "autocorrelation": old["persistence"],
         # It catches up within some 20 updates, which must not pass for a jump.
         "displacement": 0 * old["origin"].numbers(),
         "expected_lag": 10 * old["reach"].numbers(),
-        "last_change": 0 * old["origin"].numbers(),
-        "progress": old["progress"].numbers() * trust,
+        "last_difference": 0 * old["origin"].numbers(),
+        "numerator": old["progress"].numbers() * trust,
         "jump_count": 0 * measured,
-        "own_distance": (has_gradient | (measured > 0)) * min(distance, 1),
-        "own_step_size": node["rule"]["step_size"].numbers(()) * paces * each / mean,
+        "array_distance": (has_gradient | (measured > 0)) * min(distance, 1),
+        "array_step_size": node["rule"]["step_size"].numbers(()) * paces * each / mean,
         "gradient_count": has_gradient * time,
     }
-    # Until it is measured, no agreement of the gradients counts as noise.
-    new = {"smoothness": time > 0, "outwardness": time > 0, "log_late_factor": 0}
+    kept = "step_size last_rate held_rate held_for time recent_cosine log_damping"
+    new_rule = {field: rule[field] for field in kept.split()} | {
+        "time_floor": rule["least_time"],
+        "distance": distance,
+        "long_run_cosine": rule["usual_cosine"],
+        "squared_cosine": rule["coherence"],
+        # Until they are measured, no agreement of the gradients counts as noise.
+        "difference_squared_cosine": time > 0,
+        "mean_outward_sign": time > 0,
+        "log_late_factor": 0,
+    }
     return node.children | {
         "format": 5 * (count > 0),
-        "rule": rule | new | {"distance": distance},
+        "rule": new_rule,
         "table": table,
         "arrays": arrays or node["arrays"],
     }
