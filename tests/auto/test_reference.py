@@ -1,4 +1,4 @@
-"""Single steps against the float64 reference, from states along a run."""
+"""Against the float64 reference: whole runs, and single steps from many states."""
 
 import functools
 import itertools
@@ -176,6 +176,45 @@ def test_each_step_agrees(dtype, options):
 def test_each_step_agrees_where_arrays_share_work(whiten):
     shapes = [(5,), (), (5,), (5, 1), (50, 70), (70, 30), (2, 70, 9)]
     check_steps("float64", {"weight_decay": 0.1, "whiten": whiten}, shapes)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("whiten", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.compiles_long
+def test_a_whole_run_agrees_from_init_with_gradients_of_zero(whiten):
+    """The reference keeps its own state and weights throughout."""
+    shapes = dict(enumerate([(4,), (), (600, 8), (40, 60)]))
+    start, drifts = (list(random_tree(n, "float64", shapes).values()) for n in (0, 1))
+    rng, rates = np.random.default_rng(2), np.r_[0, RATES[:40], 0, RATES[40:]]
+    optimizer = auto_adagrad_norm(
+        lambda t: jnp.asarray(rates)[t], weight_decay=0.1, whiten=whiten
+    )
+
+    def gradients_at(t):
+        bias, scalar, table, matrix = (gradient_at(t, x, rng) for x in drifts)
+        # Half of the table's rows are rare, and the others are never read.
+        table *= (rng.random((600, 1)) < 0.2) * (np.arange(600)[:, None] % 2)
+        matrix *= (t >= 20) * (np.arange(40)[:, None] % 3 > 0)  # Late, and masked.
+        is_silent = t in (1, 50, 51)
+        return [(not is_silent) * x for x in (bias, (t < 90) * scalar, table, matrix)]
+
+    params, state, update = start, optimizer.init(start), jax.jit(optimizer.update)
+    own_params = list(map(reference.double, start))
+    own_state = reference.init(own_params, whiten)
+    for t, rate in enumerate(rates):
+        if t == 60:  # Other weights are loaded.
+            params[2], own_params[2] = -params[2], -own_params[2]
+        gradients = list(map(np.asarray, gradients_at(t)))
+        updates, state = update(gradients, state, params)
+        wanted, own_state = reference.auto_adagrad_norm(
+            own_state, gradients, own_params, rate, weight_decay=0.1
+        )
+        assert_close(updates, wanted, 1e-6)
+        params = jax.jit(optax.apply_updates)(params, updates)
+        own_params = list(map(np.add, own_params, wanted))
+    assert state.table.jump_count.tolist() == [0, 0, 1, 0]
+    assert state.table.row_shift[2].any()
+    assert state.table.column_shift[3].any()
 
 
 @pytest.mark.usefixtures("x64")
