@@ -77,7 +77,7 @@ def rows_only(normalise: Callable, gradient: Any, state: Any, *others: Any) -> A
 def falling_as_rising(factors: Callable, *arguments: Any) -> age.AgeFactors:
     found = factors(*arguments)
     rate = found.rising_rate
-    return found._replace(falling_rate=rate, stale_rate=rate)
+    return found._replace(falling_rate=rate)
 
 
 def never_beyond_one(plan: Callable, rule: Any, *others: Any) -> step_rule.Plan:
@@ -121,12 +121,6 @@ ABLATIONS = {
         "_next_autocorrelation",
         constant(0),
         REST + "a_later_link_may_hold_weights_back[nonnegative-True]",
-    ),
-    "autocorrelation at 0": Ablation(
-        trajectory,
-        "_next_autocorrelation",
-        lambda function, table, statistics, _: function(table, statistics, 0),
-        LOOP + "ends_near_adamw[pruned-whiten]",
     ),
     "gain": Ablation(whitening, "_gain", constant(1), "co2: whiten"),
     "momentum of small arrays": Ablation(
@@ -196,12 +190,6 @@ ABLATIONS = {
         lambda _, rule: rule.time,
         LONG + "endless_change_keeps_no_run_young[defaults]",
     ),
-    "stale moments": Ablation(
-        scaling,
-        "_falling_rate",
-        lambda _, now, recent, past, factors: factors.falling_rate,
-        RECOVERY + "a_run_that_has_spent_long_in_change_still_recovers",
-    ),
     "moments of a new array": Ablation(
         age,
         "for_array",
@@ -231,12 +219,6 @@ ABLATIONS = {
     "discounted estimate": Ablation(
         correlation, "estimate_factor", constant(1), "self_supervised: auto"
     ),
-    "rates above 1": Ablation(
-        step_rule,
-        "_discount",
-        lambda function, rule, _: function(rule, 1),
-        LOOP + "a_rate_that_is_too_high_still_trains",
-    ),
     "correlation time": Ablation(
         correlation,
         "step_factor",
@@ -263,12 +245,6 @@ ABLATIONS = {
     ),
     "averaged weights": Ablation(
         distance, "MIN_EMA_RATE", 1.0, "vision_transformer: auto"
-    ),
-    "no average on the way out": Ablation(
-        distance,
-        "ema_rates",
-        lambda function, distances, _: function(distances, 0),
-        RULE + "a_short_run[whiten]",
     ),
     "no average of long steps": Ablation(
         distance,
@@ -304,7 +280,6 @@ ABLATIONS = {
 
 # Each of these might only make up for the harm of another. All their trials run.
 GROUPS = [
-    ("time floor", "stale moments"),
     ("limit on the RMS", "growth of that limit"),
     ("correlation time", "straightness", "smoothness"),
     ("jumps", "late arrays"),

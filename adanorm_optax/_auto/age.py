@@ -23,7 +23,6 @@ TIME_FLOOR_INCREMENT = 32.0  # For each squared excess of the cosine.
 class AgeFactors(NamedTuple):
     rising_rate: jax.Array  # A moment's EMA rate, for a square that is above it.
     falling_rate: jax.Array  # For one that is below.
-    stale_rate: jax.Array  # The same, if the whole array's are far below.
     clip_scale: jax.Array  # The factor on the limit of a column's mean square.
     estimate_scale: jax.Array  # The factor on the estimate of the distance.
     min_step_scale: jax.Array  # The factor by which large weights may be slowed.
@@ -36,18 +35,15 @@ def factors(rule: RuleState, decay_rate: jax.Array) -> AgeFactors:
     """
     age = age_at(floored_time(rule))
     rate = lerp(NOISY_MOMENT_RATE, NOISELESS_MOMENT_RATE, rule.squared_cosine)
-
-    # As in AdaGrad, vanishing gradients must get vanishing steps. But the moments must
-    # fall as fast as decaying weights' squares, or the decay outweighs the gradient.
-    def falling_rate(age: jax.Array) -> jax.Array:
-        return debiased(jnp.clip(2 * decay_rate, rate / age**2, rate), rule.time)
-
+    # As in AdaGrad, vanishing gradients must get vanishing steps. The time's floor is
+    # left out: however many bursts of bad data a run has seen, it must forget the next.
+    slow_rate = rate / age_at(rule.time) ** 2
+    # If the moments fell slower than decaying weights' squares, the decay would win.
+    falling_rate = jnp.clip(2 * decay_rate, slow_rate, rate)
     return AgeFactors(
         # A row that is first used late starts from 0, so moments always rise quickly.
         rising_rate=debiased(rate, rule.time),
-        falling_rate=falling_rate(age),
-        # However many bursts of bad data a run has seen, it must forget the next.
-        stale_rate=falling_rate(age_at(rule.time)),
+        falling_rate=debiased(falling_rate, rule.time),
         # A tight limit clips a rare class's large gradients and never its small,
         # opposite ones, so the weights drift. It loosens as the step decays.
         clip_scale=age,
@@ -68,7 +64,6 @@ def for_array(factors: AgeFactors, array_time: jax.Array) -> AgeFactors:
     return factors._replace(
         rising_rate=rising_rate,
         falling_rate=jnp.sqrt(in_their_ratio * as_a_mean),
-        stale_rate=debiased(factors.stale_rate, array_time),
     )
 
 

@@ -28,16 +28,14 @@ class Sums(NamedTuple):
     denominator: jax.Array  # parameter scale · ‖Σ λ g‖₁
 
 
-def ema_rates(distances: jax.Array, mean_outward_sign: jax.Array) -> jax.Array:
+def ema_rates(distances: jax.Array) -> jax.Array:
     """For each array, the rate of the EMA w̄, which stands in for the weights w.
 
     The last few steps overshoot in the sharp directions, and the gradient pushes back
     even where the step size is right. An average has little of that overshoot.
     """
     # A decaying schedule undoes only a short overshoot: a long one saturates attention.
-    harm = (distances / MAX_AVERAGED_DISTANCE) ** 2
-    # Weights that go on outwards have not overshot, and a lag would slow the rise.
-    fraction = jnp.minimum(harm + jnp.maximum(mean_outward_sign, 0), 1)
+    fraction = jnp.minimum((distances / MAX_AVERAGED_DISTANCE) ** 2, 1)
     return lerp(MIN_EMA_RATE, 1.0, fraction)
 
 

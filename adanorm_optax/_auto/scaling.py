@@ -37,7 +37,6 @@ class Scaled(NamedTuple):
 def normalise(
     gradient: jax.Array,
     state: ArrayState,
-    recent_mean_square: jax.Array,
     layout: Layout,
     factors: AgeFactors,
 ) -> tuple[Scaled, ArrayState]:
@@ -54,8 +53,10 @@ def normalise(
     is_used = (row_divisors != 0).astype(row_moments.dtype)
     now, past, used = _sums([row_squares, row_moments, is_used], layout)
     row_count = _rows_in_use(used, layout)
-    recent = layout.row_count * recent_mean_square
-    factors = factors._replace(falling_rate=_falling_rate(now, recent, past, factors))
+    # A gradient that is all zeros tells nothing of the scale of the next.
+    factors = factors._replace(
+        falling_rate=jnp.where(now == 0, 0, factors.falling_rate)
+    )
 
     # Then each column, and none to more than the limit.
     sums = sum_of_squares(gradient, layout.column_axes, row_factor)
@@ -92,16 +93,6 @@ def _rows_in_use(used: jax.Array, layout: Layout) -> jax.Array | int:
     if layout.is_vector:  # It has no column moments, so its steps do not grow.
         return layout.row_count
     return jnp.maximum(used, 1)
-
-
-def _falling_rate(
-    now: jax.Array, recent: jax.Array, past: jax.Array, factors: AgeFactors
-) -> jax.Array:
-    # One small gradient, as from a batch that has just been fitted, is no new scale.
-    is_stale = past > MAX_SPIKE**2 * jnp.maximum(now, recent)
-    rate = jnp.where(is_stale, factors.stale_rate, factors.falling_rate)
-    # A gradient that is all zeros tells nothing of the scale of the next.
-    return jnp.where(now == 0, 0, rate)
 
 
 def _next_row_moments(

@@ -46,7 +46,7 @@ class SampleTable(NamedTuple):
     jump_count: jax.Array  # How often its weights were found replaced.
     array_distance: jax.Array  # It is below the run's while the array is late.
     array_step_size: jax.Array  # Of the latest update, before the learning rate.
-    mean_square: jax.Array  # Of the recent gradients.
+    mean_square: jax.Array  # Of the recent gradients. Only `metrics` reads it.
     gradient_count: jax.Array  # How many gradients it has had that were not all 0.
 
 

@@ -119,7 +119,7 @@ def plan(
         age_factors=age_factors,
         times=times,
         sum_decays=(1 - LONG_RUN_RATE) * jnp.minimum(last_over_next, 1) ** 2,
-        ema_rates=distance.ema_rates(array_distances, rule.mean_outward_sign),
+        ema_rates=distance.ema_rates(array_distances),
         param_scales=scales.each,
         sizes=scales.sizes,
         max_rms=jnp.maximum(scales.init_rms, _max_growth(rule) * scales.each),
@@ -163,17 +163,12 @@ def distance_for(relative_step: jax.Array) -> jax.Array:
     return jnp.maximum(by_the_power, relative_step / MAX_STEP_PER_DISTANCE)
 
 
-def _discount(rule: RuleState, rate: jax.Array) -> jax.Array:
-    # A rate above 1 takes the weights further, and so would lengthen the step twice.
-    return correlation.estimate_factor(rule) / jnp.maximum(rate, 1)
-
-
 def revise(
     rule: RuleState, table: SampleTable, statistics: Statistics, plan: Plan
 ) -> tuple[RuleState, SampleTable]:
     """Takes in this update's statistics, for the next update's plan."""
     total, rate = jax.tree.map(jnp.sum, statistics), plan.learning_rate
-    discount = _discount(rule, rate)
+    discount = correlation.estimate_factor(rule)
     # The estimate adds to the initial distance, so that even a small one raises it.
     initial = jnp.minimum(plan.min_distance, INITIAL_DISTANCE)
     estimate_scale = plan.age_factors.estimate_scale

@@ -122,7 +122,7 @@ def track(
             has_gradient[:, None], difference, table.last_difference
         ),
         weight_rms=jnp.minimum(rms, max_rms),
-        autocorrelation=_next_autocorrelation(table, statistics, mean(weight == 0)),
+        autocorrelation=_next_autocorrelation(table, statistics),
         numerator=numerator,
         expected_lag=(1 - plan.ema_rates) * lags + mean_move,
         mean_square=lerp(table.mean_square, mean_squares, recent_rate),
@@ -172,11 +172,7 @@ def _array_weight(
     return divide(safe_divide(per_value, gradient_rms), param_scale)
 
 
-def _next_autocorrelation(
-    table: SampleTable, statistics: Statistics, fraction_at_zero: jax.Array
-) -> jax.Array:
+def _next_autocorrelation(table: SampleTable, statistics: Statistics) -> jax.Array:
     cosine = safe_divide(statistics.inner_product, statistics.squared_norm)
-    # The gradient of a pruned or clamped weight persists too, though noise hides it.
-    cosine = jnp.minimum(cosine + fraction_at_zero, 1)
     autocorrelation = lerp(table.autocorrelation, cosine, RECENT_RATE)
     return jnp.where(table.weight_rms > 0, autocorrelation, 1)

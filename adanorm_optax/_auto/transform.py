@@ -46,7 +46,6 @@ class _ArrayPlan(NamedTuple):
     decay_step: jax.Array  # The factor on its weight decay.
     time: jax.Array
     autocorrelation: jax.Array
-    mean_square: jax.Array
     indices: sampling.Indices
 
 
@@ -115,7 +114,6 @@ def _step(
         decay_step=plan.decay_steps,
         time=plan.times,
         autocorrelation=table.autocorrelation,
-        mean_square=table.mean_square,
         indices=indices,
     )
 
@@ -195,13 +193,7 @@ def _step_array(
 
     # 1. Normalise the gradient by its rows, and then by its columns.
     age_factors = age.for_array(plan.age_factors, time)
-    scaled, state = scaling.normalise(
-        inputs.gradient,
-        state,
-        array_plan.mean_square.astype(dtype),
-        layout,
-        age_factors,
-    )
+    scaled, state = scaling.normalise(inputs.gradient, state, layout, age_factors)
 
     # 2. Shrink its strongest directions, if it has a sketch.
     direction, raw_sketch = whitening.whiten(

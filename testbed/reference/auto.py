@@ -43,8 +43,7 @@ def auto_adagrad_norm(
     is_measured = any(a.weight_rms for a in s.arrays)
     decay_scales = mean_scale if is_measured else scales
     decay_steps = np.minimum(rhos * decay_scales, max_step_size)
-    outward = max(s.mean_outward_sign, 0)
-    max_growth = 1 + max(s.distance - 1, 0) * outward**2
+    max_growth = 1 + max(s.distance - 1, 0) * max(s.mean_outward_sign, 0) ** 2
 
     updates, terms = [], []
     for i, a in enumerate(s.arrays):
@@ -61,7 +60,7 @@ def auto_adagrad_norm(
             rate=rate,
             step_size=step_sizes[i],
             param_scale=scales[i],
-            ema_rate=min(0.2 + 0.8 * ((100 * distances[i]) ** 2 + outward), 1),
+            ema_rate=min(0.2 + 0.8 * (100 * distances[i]) ** 2, 1),
             max_rms=min(max(len(w) ** -0.5, max_growth * scales[i]), 1e15),
         )
         terms.append(track(a, samples[i], x, plan))
@@ -129,7 +128,7 @@ def revise_distances(
 ) -> None:
     before, v = min(s.distance, 1), noise_correlation(s)
     q = max(v, -v * (1 - before))
-    discount = (1 - q) / (1 + q) / max(s.last_rate, 1)
+    discount = (1 - q) / (1 + q)
 
     def estimate(is_chosen: Array, time: float) -> float:
         found = quotient(is_chosen @ sums.numerator, is_chosen @ sums.denominator)

@@ -14,15 +14,12 @@ def normalise(
         return g
     t, n = s.time, min(s.time, a.gradient_count)
     rising, age = 0.001 + 0.099 * s.squared_cosine, max(1000, t, s.time_floor) / 1000
-    is_stale = a.rows.mean() > 16 * max(np.mean(np.abs(g) ** 2), a.mean_square)
 
-    def averaged(moments: Array, squares: Array, is_stale: bool = False) -> Array:
-        forgetting_age = max(1, t / 1000) if is_stale else age
-        falling = min(max(rising / forgetting_age**2, 2 * decay_rate), rising)
+    def averaged(moments: Array, squares: Array) -> Array:
+        falling = min(max(rising / max(1, t / 1000) ** 2, 2 * decay_rate), rising)
         falling = max(falling, 1 / (t + 1))
         up, down = max(rising, 1 / (n + 1)), max(falling, 1 / (n + 1))
-        if not is_stale:
-            down = np.sqrt(down * falling * up / max(rising, 1 / (t + 1)))
+        down = np.sqrt(down * falling * up / max(rising, 1 / (t + 1)))
         new = np.where(squares > moments, up, down)
         return (1 - new) * moments + new * squares
 
@@ -32,12 +29,12 @@ def normalise(
     column_squares, columns = np.mean(np.abs(x) ** 2, 0), 1
     if g.shape[1] > 1:
         column_squares = np.mean(np.abs(x[rows > 0]) ** 2, 0)
-        columns = averaged(a.columns, column_squares, is_stale)
+        columns = averaged(a.columns, column_squares)
         limited = np.minimum(column_squares, 16 * np.maximum(a.columns, 1))
-        a.columns = averaged(a.columns, limited, is_stale)
+        a.columns = averaged(a.columns, limited)
     excess = squares.sum() / a.rows.sum() if a.rows.any() else 1
     counted, kept = min(1, 16 / excess), min(1, 16 * excess) if n <= 1 else 1
-    a.rows = averaged(kept * a.rows, counted * squares, is_stale)
+    a.rows = averaged(kept * a.rows, counted * squares)
     limit = min(1.2 * np.sqrt(age), 4)
     return quotient(x, np.sqrt(np.maximum(columns, column_squares / limit**2)))
 

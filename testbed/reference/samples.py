@@ -88,7 +88,7 @@ def track(
         a.last_scaled, a.last_difference = x, difference
         a.gradient_count += 1
 
-    cosine = min(quotient(inner, squared_norm) + samples.mean_abs(w == 0, is_active), 1)
+    cosine = quotient(inner, squared_norm)
     a.autocorrelation = (
         0.98 * a.autocorrelation + 0.02 * cosine if a.weight_rms else 1.0
     )
