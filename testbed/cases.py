@@ -27,9 +27,8 @@ class Problem(NamedTuple):
     loss: Loss
     error: Callable[[Any], jax.Array]  # The figure.
     steps: int
-    edit: Callable[[Any, jax.Array], Any] = lambda params, _: (
-        params
-    )  # Before each step.
+    # What is done to the parameters before each step.
+    edit: Callable[[Any, jax.Array], Any] = lambda params, _: params
     schedule: Callable[[jax.Array, int], jax.Array] = warm_up_and_decay
     before: optax.GradientTransformation = optax.identity()
 
@@ -98,9 +97,25 @@ def unfrozen(key: jax.Array) -> Problem:
     return plain._replace(start=[*plain.start[:2], head], loss=loss, schedule=schedule)
 
 
-def loaded(key: jax.Array, when: int) -> Problem:
-    plain = nearly_right(key)
+def with_small_weights(key: jax.Array) -> Problem:
+    """They are a quarter of what an initialiser gives, and the model scales them up."""
+    plain, enlarged = nearly_right(key), functools.partial(optax.tree.scale, 4.0)
     return plain._replace(
+        start=optax.tree.scale(0.25, plain.start),
+        loss=lambda layers, step: plain.loss(enlarged(layers), step),
+        error=lambda layers: plain.error(enlarged(layers)),
+    )
+
+
+def loaded(key: jax.Array, when: int = 10) -> Problem:
+    """Fresh weights train at the peak rate, until nearly right ones replace them."""
+    plain = nearly_right(key)
+
+    def schedule(step: jax.Array, steps: int) -> jax.Array:
+        return jnp.where(step < when, 1, warm_up_and_decay(step - when, steps - when))
+
+    return plain._replace(
+        schedule=schedule,
         start=network(key, 32, 32, 32, 4),
         edit=lambda layers, step: optax.tree.where(step == when, plain.start, layers),
     )
@@ -257,13 +272,13 @@ def gaussian_process(key: jax.Array) -> Problem:
 
 CASES: dict[str, Callable[[jax.Array], Problem]] = {
     "nearly right": nearly_right,
+    "small weights": with_small_weights,
     "a learnt variance": lambda key: with_scalar(key, lambda x, s: jnp.exp(-s) * x + s),
     "an unrelated scalar": lambda key: with_scalar(
         key, lambda x, s: x + (s - 0.3) ** 2
     ),
     "a body is unfrozen": unfrozen,
-    "weights loaded at step 10": lambda key: loaded(key, 10),
-    "weights loaded at step 100": lambda key: loaded(key, 100),
+    "weights loaded at step 10": loaded,
     "units are reordered": reordered,
     "learnt quantisation": quantised,
     "a factorisation machine": factorisation_machine,

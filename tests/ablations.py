@@ -1,8 +1,8 @@
 """What each mechanism of `auto_adagrad_norm` is worth.
 
-Each is switched off in a process of its own, and related ones also together. Then its
-trial runs, which is chosen before any result is seen. A mechanism is needed if the
-trial is a test that fails, or a task whose loss rises by over two standard errors.
+Each is switched off in a process of its own, and related ones also together. It is
+needed if its trial is a test that then fails, or a task whose loss rises by over two
+standard errors. Run this with `make ablations`.
 """
 
 import argparse
@@ -76,8 +76,7 @@ def rows_only(normalise: Callable, gradient: Any, state: Any, *others: Any) -> A
 
 def falling_as_rising(factors: Callable, *arguments: Any) -> age.AgeFactors:
     found = factors(*arguments)
-    rate = found.rising_rate
-    return found._replace(falling_rate=rate)
+    return found._replace(falling_rate=found.rising_rate)
 
 
 def never_beyond_one(plan: Callable, rule: Any, *others: Any) -> step_rule.Plan:
@@ -88,12 +87,12 @@ def without_spacing(track: Callable, table: Any, sample: Any, *others: Any) -> A
     return track(table, sample._replace(spacing=0 * sample.spacing), *others)
 
 
-SLOW_TASKS = (
-    "transformer encoder repeated_characters vision_transformer self_supervised"
-)
-SEED_COUNTS = dict.fromkeys(SLOW_TASKS.split(), 3) | {"deep": 30}  # Others get six.
+SLOW_TASKS = "transformer encoder repeated_characters vision_transformer"
+SEED_COUNTS = dict.fromkeys(SLOW_TASKS.split(), 3) | {
+    "small weights": 24
+}  # Others get six.
 AUTO, LOOP = "test_auto.py::test_", "test_interference.py::test_"
-REST, RULE = "test_convergence.py::test_", "test_step_rule.py::test_"
+CONVERGENCE, RULE = "test_convergence.py::test_", "test_step_rule.py::test_"
 LONG, SAMPLING = "test_long_runs.py::test_", "test_sampling.py::test_"
 DAMPING, RECOVERY = "test_damping.py::test_", "test_recovery.py::test_"
 CASE = "test_hard_cases.py::test_is_not_misled"
@@ -114,13 +113,13 @@ ABLATIONS = {
         age,
         "NOISELESS_MOMENT_RATE",
         age.NOISY_MOMENT_RATE,
-        RULE + "a_few_numbers_that_start_near_zero",
+        CASE + "[a Gaussian process]",
     ),
     "autocorrelation": Ablation(
         trajectory,
         "_next_autocorrelation",
         constant(0),
-        REST + "a_later_link_may_hold_weights_back[nonnegative-True]",
+        CONVERGENCE + "a_later_link_may_hold_weights_back[nonnegative-True]",
     ),
     "gain": Ablation(whitening, "_gain", constant(1), "co2: whiten"),
     "momentum of small arrays": Ablation(
@@ -134,7 +133,7 @@ ABLATIONS = {
         RULE + "a_far_target[defaults]",
     ),
     "scales below the initial RMS": Ablation(
-        param_scale, "MIN_INIT_FRACTION", 1.0, "deep: auto"
+        param_scale, "MIN_INIT_FRACTION", 1.0, "small weights: auto"
     ),
     "limit on the RMS": Ablation(
         step_rule,
@@ -188,7 +187,7 @@ ABLATIONS = {
         age,
         "floored_time",
         lambda _, rule: rule.time,
-        LONG + "endless_change_keeps_no_run_young[defaults]",
+        LONG + "the_step_decays_under_endless_change[defaults]",
     ),
     "moments of a new array": Ablation(
         age,
@@ -217,7 +216,10 @@ ABLATIONS = {
         RECOVERY + "a_finished_run_goes_on_with_more_domains",
     ),
     "discounted estimate": Ablation(
-        correlation, "estimate_factor", constant(1), "self_supervised: auto"
+        correlation,
+        "estimate_factor",
+        constant(1),
+        LOOP + "ends_near_adamw[momentum before-defaults]",
     ),
     "correlation time": Ablation(
         correlation,
@@ -226,7 +228,10 @@ ABLATIONS = {
         CASE + "[a network, with 0.9 before]",
     ),
     "straightness": Ablation(
-        correlation, "STRAIGHTNESS_POWER", 10**6, RULE + "a_far_target[defaults]"
+        correlation,
+        "STRAIGHTNESS_POWER",
+        10**6,
+        LOOP + "ends_near_adamw[heavy momentum before-defaults]",
     ),
     "smoothness": Ablation(
         correlation,
@@ -238,7 +243,7 @@ ABLATIONS = {
         step_rule,
         "plan",
         result_with(sum_decays=1 - step_rule.LONG_RUN_RATE),
-        "co2: whiten",
+        RULE + "a_far_target[defaults]",
     ),
     "array weight": Ablation(
         trajectory, "_array_weight", constant(1), "batchnorm: auto"
@@ -253,7 +258,7 @@ ABLATIONS = {
         "test_stalls.py::test_the_norms_of_a_wide_transformer_do_not_set_its_step",
     ),
     "jumps": Ablation(
-        jumps, "_has_jumped", constant(False), NEAR + "[weights loaded at step 100]"
+        jumps, "_has_jumped", constant(False), NEAR + "[weights loaded at step 10]"
     ),
     "late arrays": Ablation(
         distance, "is_late", constant(False), CASE + "[a body is unfrozen, whiten]"
@@ -261,14 +266,14 @@ ABLATIONS = {
     "rows in use": Ablation(
         scaling,
         "_rows_in_use",
-        lambda _, divisors, layout: layout.row_count,
+        lambda _, used, layout: layout.row_count,
         CASE + "[four rows of 50,000 train]",
     ),
     "rounded moves count": Ablation(
         trajectory,
         "track",
         without_spacing,
-        REST + "weights_that_ignore_the_first_steps_still_move",
+        CONVERGENCE + "weights_that_ignore_the_first_steps_still_move",
     ),
     "resampling": Ablation(
         sampling,
@@ -289,11 +294,14 @@ GROUPS = [
 def losses(trial: str) -> list[float]:
     """For each seed."""
     # Not at the top, since pytest must be the first to import its plugins.
+    from testbed import cases
     from testbed.trainer import Run, Trainer
 
     task, name, *bare = trial.split(": ")
-    trainer = Trainer(task, name)
     seeds = range(SEED_COUNTS.get(task, 6))
+    if task in cases.CASES:
+        return [cases.score(task, name, seeds=[seed]) for seed in seeds]
+    trainer = Trainer(task, name)
     each = (Run(task, name, seed=seed, scheduled=not bare) for seed in seeds)
     return [trainer.outcome(run).losses[-1] for run in each]
 

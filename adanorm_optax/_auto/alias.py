@@ -39,7 +39,8 @@ def auto_adagrad_norm(
     Args:
         learning_rate: A multiplier of the estimated step size. A schedule that
             warms up to 1 and decays is best. If it stays constant, the optimizer
-            decays the step size itself.
+            decays the step size itself. The estimate makes up for some of a lower
+            peak, so shorten the steps with `max_step_size`.
         initial_step: The step from which the estimate rises, as a fraction of the root
             mean square of each array. The default is 0.00048, and the most is 0.22.
             In a very short run from scratch, 0.03 saves the steps that the estimate
@@ -102,6 +103,6 @@ def _rate_warning(peak: float) -> str | None:
     return (
         f"`learning_rate` is {peak:.3g} at most, as for AdamW. In `auto_adagrad_norm` "
         "it multiplies a step size that the optimizer finds itself, so the model will "
-        "hardly train. Pass 1.0, or a schedule that peaks at 1. For gentler first "
-        "steps, lower `initial_step`."
+        "hardly train. Pass 1.0, or a schedule that peaks at 1. To keep the "
+        "steps below AdamW's rate, pass that rate as `max_step_size`."
     )

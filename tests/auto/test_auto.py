@@ -77,6 +77,16 @@ def test_weights_far_below_an_initialisers_scale_all_get_the_same_step(magnitude
     assert step_size(state) == pytest.approx(4.8e-4 / 16 * 1.001**-0.5, rel=1e-5)
 
 
+@pytest.mark.usefixtures("unoptimized")
+def test_a_small_scalar_steps_no_further_than_the_models_weights():
+    """As the spacing of a learnt grid, which must not be thrown across 0."""
+    params = {"kernel": jnp.full((1024, 16), 0.02), "spacing": jnp.float32(5e-4)}
+    optimizer, gradients = auto_adagrad_norm(), optax.tree.ones_like(params)
+    params, state = run(optimizer, params, [gradients])
+    updates, _ = jax.jit(optimizer.update)(gradients, state, params)
+    assert 0 < updates["spacing"] / updates["kernel"].mean() <= 1
+
+
 def test_finds_the_one_entry_of_a_matrix_that_matters(nudge):
     def train(entry):
         return minimize(lambda w: (w.ravel()[entry] - far) ** 2, jnp.zeros((2, 3)), 200)

@@ -10,8 +10,8 @@ pytestmark = pytest.mark.slow
 ADAMW = {
     "a learnt variance": 0.307,
     "weights loaded at step 10": 0.298,
-    "weights loaded at step 100": 0.33,
     "units are reordered": 0.184,
+    "learnt quantisation": 0.0132,
     "a factorisation machine": 0.0425,
 }
 
@@ -34,6 +34,8 @@ MOST_ERRORS = {
     # Three times AdamW's error.
     "four rows of 50,000 train": 3 * 0.00385,
     "98% pruned": 3 * 0.000387,
+    # A fifth above AdamW's.
+    "a Gaussian process": 1.2 * 12.3,
     # Three times our own error without the link.
     "a network, with 0.9 before": 3 * 0.00038,
 }

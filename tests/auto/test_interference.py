@@ -26,6 +26,7 @@ LOOPS = {
     "late gradients": Loop(silent_steps=500),
     "repeated batches": Loop(3000, repeats=10),
     "momentum before": Loop(outer_momentum=0.9),
+    "heavy momentum before": Loop(outer_momentum=0.95),
 }
 VARIANTS = {
     "defaults": {},

@@ -44,10 +44,10 @@ def test_a_model_on_fresh_data(name, nudge):
 
 
 @each_variant
-def test_repeated_batches_keep_no_run_young(name, nudge):
-    # Whitened seeds end at 1.10 to 1.18 times AdamW's loss, and a young run at 1.7.
-    task, most = "repeated_characters", 1.25 if name == "whiten" else 1.08
-    assert ours(task, name, nudge).loss < most * adamw(task, 3e-3).loss
+def test_the_step_decays_on_repeated_batches(name, nudge):
+    # A step that never decays ends at 1.7 times AdamW's loss.
+    task = "repeated_characters"
+    assert ours(task, name, nudge).loss < 1.08 * adamw(task, 3e-3).loss
 
 
 def characters_in_order(name, order, nudge):
@@ -66,13 +66,13 @@ def characters_in_order(name, order, nudge):
 
 
 @each_variant
-def test_endless_change_keeps_no_run_young(name, nudge):
+def test_the_step_decays_under_endless_change(name, nudge):
     def now_and_then_repeated(labels):
         step = np.arange(60_000)
         rows = np.random.default_rng(0).integers(len(labels), size=(len(step), 16))
         return rows[np.where(step // 500 % 2, step // 8, step)]
 
-    # Tuned AdamW ends at 1.7, and a run that stays young at 2.9.
+    # Tuned AdamW ends at 1.7, and a step that never decays at 2.9.
     assert characters_in_order(name, now_and_then_repeated, nudge)[0] < 2
 
 

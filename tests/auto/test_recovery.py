@@ -84,9 +84,9 @@ def test_weights_may_be_loaded_after_the_first_update(name, nudge):
         _, state = changes.train(name, first_update_only, start)
         return changes.share_left(changes.train(name, script, trained, state)[0])
 
-    # The weights were nearly right, so AdamW does best with a rate that leaves them so.
+    # The weights were already right, and must stay so.
     before = changes.share_left(trained)
-    assert np.median([*map(share_left, changes.SEEDS)]) < 3 * before + 1e-4
+    assert np.median([*map(share_left, changes.SEEDS)]) < before + 1e-4
 
 
 def test_the_gradient_scale_is_that_of_the_recent_gradients():

@@ -1,4 +1,4 @@
-"""The table of followed weights finds the weights that learn, and stays small."""
+"""The table of sampled weights finds the weights that learn, and stays small."""
 
 import collections
 
@@ -14,7 +14,7 @@ from testbed.memory import tree_bytes
 
 
 @pytest.mark.usefixtures("unoptimized")
-def test_the_slots_spread_over_all_rows_and_columns():
+def test_the_samples_spread_over_all_rows_and_columns():
     rng = np.random.default_rng(0)
     shapes = [tuple(rng.integers(1, 16, rank)) for rank in [0, 1, 2, 2, 3, 4]]
     shapes += [(1000,), (3, 700), (300, 5, 7)]
@@ -23,14 +23,12 @@ def test_the_slots_spread_over_all_rows_and_columns():
     _, state = run(auto_adagrad_norm(), params, [[1 + x for x in params]])
     for shape, origins in zip(shapes, state.table.origin, strict=True):
         indices = np.unravel_index(np.round(origins).astype(int), shape or (1,))
-        longest = np.argmax(shape or (1,))
-        slots = np.arange(len(origins))
-        assert np.array_equal(
-            indices[longest], slots * max(shape or (1,)) // len(slots)
-        )
-        assert [len(set(x)) for x in indices] == np.minimum(
-            shape or 1, 256
-        ).ravel().tolist()
+        distinct = [len(set(x)) for x in indices]
+        assert distinct == [min(n, len(origins)) for n in shape or (1,)]
+        # No stretch of the longest axis is left out, or sampled more than its due.
+        rows, length = np.sort(indices[np.argmax(shape or (1,))]), max(shape or (1,))
+        evenly = np.linspace(0, length, len(rows), endpoint=False)
+        assert np.abs(rows - evenly).max() <= max(length / len(rows), 1)
 
 
 @each_variant

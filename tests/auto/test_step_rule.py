@@ -151,30 +151,6 @@ def test_a_table_that_starts_small_and_is_read_by_zipfs_law(whiten, nudge):
     assert compiled(on_a_table, whiten)(start) < near(adamw(on_a_table, start))
 
 
-def on_a_gaussian_process(make, log_lengths):
-    """exp(the loss a point), from hyperparameters that all start near 0."""
-    inputs = normal(1, 60, 4)
-    targets = jnp.sin(2 * inputs[:, 0]) + inputs[:, 1] / 2 + normal(0.2, 60, seed=1)
-    targets = 3 + 8 * targets / targets.std()
-
-    def surprise(params, _):
-        log_lengths, log_signal, log_noise, mean = params
-        x = inputs / jnp.exp(log_lengths)
-        covariance = jnp.exp(2 * log_signal - jnp.sum((x[:, None] - x) ** 2, -1) / 2)
-        covariance += (jnp.exp(2 * log_noise) + 1e-3) * jnp.eye(60)
-        density = jax.scipy.stats.multivariate_normal.logpdf
-        return -density(targets, jnp.full(60, mean), covariance) / 60
-
-    start = log_lengths, *jnp.zeros(3)
-    return jnp.exp(surprise(fit(make(scheduled(150)), surprise, start, 150), None))
-
-
-@pytest.mark.slow
-def test_a_few_numbers_that_start_near_zero(nudge):
-    start, problem = nudge(normal(0.01, 4)), on_a_gaussian_process
-    assert compiled(problem, False)(start) < 1.2 * adamw(problem, start)
-
-
 def q_learning(make, start):
     """The mean error of 32 states' values, with a target network and no schedule."""
     rng, optimizer = np.random.default_rng(0), make(constant)

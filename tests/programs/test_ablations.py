@@ -9,6 +9,7 @@ from ablations import ABLATIONS, rise
 from launch import ROOT, python
 
 from testbed import optimizers
+from testbed.cases import CASES
 from testbed.trainer import TASKS
 
 pytestmark = pytest.mark.slow
@@ -45,4 +46,4 @@ def test_an_ablation_fits_the_package_and_has_a_trial(name):
         file, test = ablation.trial.partition("[")[0].split("::")
         assert f"def {test}(" in (ROOT / "tests/auto" / file).read_text()
     else:
-        assert ablation.trial.partition(":")[0] in TASKS
+        assert ablation.trial.partition(":")[0] in TASKS | CASES

@@ -1,0 +1,1 @@
+"""What it costs to fine-tune a whole pretrained model."""
