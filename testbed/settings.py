@@ -27,6 +27,11 @@ FIRST_RATES = {
     ("last_blocks", "AdamW"): 3e-4,
     ("adapters", "AdamW"): 1e-2,
     ("preferences", "AdamW"): 3e-4,
+    **{
+        (task, name): 3e-4
+        for task in ("capitals", "speech", "source_code")
+        for name in ("AdamW", "Muon")
+    },
 }
 
 

@@ -13,10 +13,22 @@ from tqdm import tqdm
 
 from adanorm_optax import step_size
 from testbed import optimizers, settings
-from testbed.tasks import fine_tuning, from_scratch, held_out, long_runs
+from testbed.tasks import (
+    fine_tuning,
+    from_scratch,
+    held_out,
+    held_out_fine_tuning,
+    long_runs,
+)
 from testbed.tasks.task import Task
 
-TASKS = from_scratch.TASKS | long_runs.TASKS | fine_tuning.TASKS | held_out.TASKS
+TASKS = {
+    **from_scratch.TASKS,
+    **long_runs.TASKS,
+    **fine_tuning.TASKS,
+    **held_out.TASKS,
+    **held_out_fine_tuning.TASKS,
+}
 PARTS = 10  # The plotted task is validated after each tenth.
 QUICK_STEPS, SHORT_STEPS = 30, 60
 PLOTTED = "language_model"

@@ -1,7 +1,7 @@
-"""Validation loss on four tasks that were held out from the optimizer's design.
+"""Validation loss on the tasks that were held out from the optimizer's design.
 
-AdamW and Muon get a sweep of learning rates, and the others one run with their
-defaults. Finished runs are kept in runs.jsonl, so the command resumes.
+AdamW and Muon get a sweep of learning rates, and the others their defaults. Fine-tuning
+has three seeds. Finished runs are kept in runs.jsonl, so the command resumes.
 """
 
 import argparse
@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 from benchmarks import report
 from benchmarks.training import plan
 from benchmarks.training.runs import Runs
-from testbed.tasks.held_out import TASKS
+from testbed.tasks import held_out, held_out_fine_tuning
 from testbed.trainer import PARTS, PLOTTED
 
+TASKS = held_out.TASKS | held_out_fine_tuning.TASKS
 # The label and the colour of each optimizer's curve.
 LINES = {
     "AdamW": ("AdamW", "0.4"),
@@ -31,13 +32,14 @@ LINES = {
 class Result(NamedTuple):
     rate: float
     runs: int
-    losses: list[float]  # The last is the final one.
+    losses: list[float]  # The seeds' mean. The last is the final one.
 
 
 def measure(runs: Runs, task: str, name: str) -> Result:
     """A sweep goes on until both neighbours of its best rate are no better."""
     run = plan.best_run(runs, task, name)
-    losses = runs.losses(run)
+    curves = [runs.losses(run._replace(seed=x)) for x in plan.seeds(runs, task)]
+    losses = np.mean(curves, 0).tolist()
     tried = [x for x in runs.known if x._replace(rate=run.rate, quick=False) == run]
     return Result(rate=run.rate, runs=len({x.rate for x in tried}), losses=losses)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from benchmarks.training.runs import Runs
 from testbed import optimizers, settings
-from testbed.tasks import fine_tuning, from_scratch, held_out
+from testbed.tasks import fine_tuning, from_scratch, held_out, held_out_fine_tuning
 from testbed.trainer import Run
 
 TRACKS = {
@@ -89,7 +89,9 @@ def best_run(runs: Runs, task: str, name: str, track: str = "schedule") -> Run:
     if not base.is_swept:
         return run
     guess = settings.FIRST_RATES.get((task, name), base.usual_rate)
-    return runs.sweep(run._replace(rate=guess), seeds(runs, task))
+    # On a pretrained model Muon takes ten times as long, so one seed finds its rate.
+    is_slow = name == "Muon" and task in held_out_fine_tuning.TASKS
+    return runs.sweep(run._replace(rate=guess), [0] if is_slow else seeds(runs, task))
 
 
 def measure(

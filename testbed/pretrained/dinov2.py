@@ -8,7 +8,8 @@ import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from testbed.pretrained import hub, resnet, vit
-from testbed.pretrained.vit import dense, normalise
+from testbed.pretrained.layers import dense
+from testbed.pretrained.vit import normalise
 
 MODEL = "facebook/dinov2-small"
 HEADS, WIDTH, PATCH, GRID, LAYERS = 6, 384, 14, 37, 6
@@ -18,7 +19,7 @@ KNOWN_FEATURES = -1.4161, -6.1317, -1.3144
 
 def pretrained() -> dict[str, Any]:
     weights = {}
-    for path, array in vit.arrays(MODEL):
+    for path, array in hub.kernels(MODEL):
         is_cut = path[0] == "encoder" and int(path[2]) >= LAYERS
         if not is_cut and path[-1] != "mask_token":
             weights[*path] = jnp.asarray(array)

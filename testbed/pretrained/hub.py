@@ -23,6 +23,15 @@ def arrays(model: str) -> Iterator[tuple[list[str], np.ndarray]]:
             yield name.split("."), file.get_tensor(name)
 
 
+def kernels(model: str) -> Iterator[tuple[list[str], np.ndarray]]:
+    """As `arrays`, with PyTorch's dense and convolution weights as matrices."""
+    for path, array in arrays(model):
+        if path[-1] == "weight" and array.ndim > 1 and "embed" not in path[-2]:
+            path[-1] = "kernel"
+            array = np.moveaxis(array, (0, 1), (-1, -2)).reshape(-1, len(array))
+        yield path, array
+
+
 def tokenizer(model: str) -> Any:
     return Tokenizer.from_file(hf_hub_download(model, "tokenizer.json")).compile()
 

@@ -1,44 +1,28 @@
 """The vision transformer ViT-Tiny, as trained on ImageNet by Steiner and others."""
 
+import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from testbed.pretrained import hub, resnet
+from testbed.pretrained import hub, layers, resnet
+from testbed.pretrained.layers import dense
 
 MODEL = "timm/vit_tiny_patch16_224.augreg_in21k_ft_in1k"
 HEADS, WIDTH = 3, 192
-
-
-def arrays(model: str) -> Iterator[tuple[list[str], np.ndarray]]:
-    """As `hub.arrays`, with PyTorch's dense and patch weights as kernels."""
-    for path, array in hub.arrays(model):
-        if path[-1] == "weight" and array.ndim > 1:
-            path[-1] = "kernel"
-            array = np.moveaxis(array, (0, 1), (-1, -2)).reshape(-1, len(array))
-        yield path, array
+normalise = functools.partial(layers.normalise, epsilon=1e-6)
 
 
 def pretrained(whole: bool = False) -> dict[str, Any]:
     """Only the whole model has its head."""
     weights = {}
-    for path, array in arrays(MODEL):
+    for path, array in hub.kernels(MODEL):
         if whole or path[0] != "head":
             weights[*path] = jnp.asarray(array)
     return unflatten_dict(weights)
-
-
-def dense(layer: Any, x: jax.Array) -> jax.Array:
-    return x @ layer["kernel"] + layer["bias"]
-
-
-def normalise(layer: Any, x: jax.Array) -> jax.Array:
-    return jax.nn.standardize(x, epsilon=1e-6) * layer["weight"] + layer["bias"]
 
 
 def block(layer: Any, x: jax.Array) -> jax.Array:
@@ -68,15 +52,15 @@ def embed(
 
 def features(weights: Any, images: jax.Array) -> jax.Array:
     """The images are square, with values from 0 to 1, and one channel or three."""
-    layers = weights["blocks"]
+    blocks = weights["blocks"]
     x = embed(
         2 * images - 1,
         projection=weights["patch_embed"]["proj"],
         class_token=weights["cls_token"],
         positions=weights["pos_embed"],
     )
-    for number in range(len(layers)):
-        x = block(layers[str(number)], x)
+    for number in range(len(blocks)):
+        x = block(blocks[str(number)], x)
     return normalise(weights["norm"], x[:, 0])
 
 

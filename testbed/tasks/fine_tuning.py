@@ -1,11 +1,9 @@
 """Tasks that fine-tune a pretrained model.
 
 The quick ones keep a few of its layers, and only the words that the text uses.
-The quotations are those of Debian's package `fortunes`, whose files are their topics.
 """
 
 from collections.abc import Callable
-from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any
 
@@ -14,20 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from testbed.pretrained import dinov2, gpt2, minilm, resnet, smollm, t5, vit
-from testbed.tasks.data import digits, next_token, split, text
+from testbed.tasks.data import digits, next_token, quotations_by_topic, split, text
 from testbed.tasks.task import Data, Task, cross_entropy, with_new_head
 
-FORTUNES = Path("/usr/share/games/fortunes")
-TOPICS = (
-    "art",
-    "computers",
-    "definitions",
-    "law",
-    "linux",
-    "politics",
-    "science",
-    "work",
-)
 PREFERENCE_STRENGTH = 0.1  # β, as Rafailov and others have it.
 
 
@@ -52,12 +39,9 @@ def self_supervised() -> Task:
 
 def quotations(tokenize: Callable) -> tuple[np.ndarray, tuple[Data, Data]]:
     """The words that are used, and windows of 16 of them with their topics."""
-    if not FORTUNES.is_dir():
-        raise SystemExit(f"{FORTUNES} is missing. Install Debian's package `fortunes`.")
     rng, parts = np.random.default_rng(0), ([], [])
-    for topic, name in enumerate(TOPICS):
-        texts = (FORTUNES / name).read_text("utf-8").split("\n%\n")
-        for tokens in tokenize(" ".join(x.split()) for x in texts):
+    for topic, texts in enumerate(quotations_by_topic()):
+        for tokens in tokenize(texts):
             # A quotation is held out whole.
             starts = range(0, min(len(tokens), 32) - 15, 16)
             parts[rng.random() < 0.2].extend(

@@ -9,8 +9,14 @@ import optax
 import pytest
 
 from testbed import optimizers
-from testbed.pretrained import dinov2, gpt2, t5, vit
-from testbed.tasks import fine_tuning, from_scratch, held_out, long_runs
+from testbed.pretrained import dinov2, distilbert, gpt2, pythia, t5, vit, whisper
+from testbed.tasks import (
+    fine_tuning,
+    from_scratch,
+    held_out,
+    held_out_fine_tuning,
+    long_runs,
+)
 from testbed.trainer import TASKS, Run, Trainer
 
 pytestmark = pytest.mark.slow
@@ -20,7 +26,7 @@ OFFLINE_TASKS = from_scratch.TASKS.values()
 
 
 def test_no_task_hides_another_of_its_name():
-    modules = fine_tuning, from_scratch, held_out, long_runs
+    modules = fine_tuning, from_scratch, held_out, held_out_fine_tuning, long_runs
     assert len(TASKS) == sum(len(module.TASKS) for module in modules)
 
 
@@ -60,7 +66,7 @@ def test_the_held_out_language_model_is_large_and_sees_its_text_once():
     assert np.size(drawn) * trainer.task.training[0].shape[1] >= 10**7
 
 
-@pytest.mark.parametrize("model", [vit, dinov2, t5])
+@pytest.mark.parametrize("model", [vit, dinov2, t5, distilbert, pythia, whisper])
 def test_a_pretrained_model_gives_its_known_outputs(model):
     model.check()
 
