@@ -69,7 +69,9 @@ def check_auto(dtype: str, whiten: bool) -> float:
         wanted, after = reference.auto_adagrad_norm(before, gradient, params, 1, 0, 0.1)
         updates, state = update(gradient, state, params)
         params = optax.apply_updates(params, updates)
-        distance = abs(state.rule.distance - after["distance"])  # In magnitudes.
+        distance = abs(
+            state.rule.distance - after["distance"]
+        )  # It is at most about 1.
         errors += [error(updates, wanted), distance]
     return np.max(errors)
 

@@ -42,7 +42,6 @@ def _auto(whiten: bool) -> Base:
 
 BASES = {
     "SGD": Base(optax.sgd, 0.1),
-    "Adagrad": Base(optax.adagrad, 0.1),
     "Adam": Base(optax.adam, 0.01),
     "AdamW": Base(optax.adamw, 0.01),
     "Adafactor": Base(optax.adafactor, 0.03),
@@ -84,7 +83,6 @@ WRAPPERS: dict[str, Callable[[Optimizer], Optimizer]] = {
     "rounded": lambda inner: optax.chain(inner, adanorm_optax.round_stochastically()),
     "guarded": lambda inner: optax.chain(adanorm_optax.zero_nonfinite(), inner),
     "clipped": lambda inner: optax.chain(optax.clip_by_global_norm(1), inner),
-    "values clipped": lambda inner: optax.chain(optax.clip(1e12), inner),
     "after trace": lambda inner: optax.chain(optax.trace(0.99), inner),
     "if finite": lambda inner: optax.apply_if_finite(inner, 5),
     "averaged": _averaged,

@@ -103,7 +103,7 @@ def test_a_resized_array_keeps_its_moments_momentum_and_followed_weights(shape):
     assert squares(state.arrays["table"]).all()
     average = jnp.zeros(shape).at[shared].set(saved.average["table"][shared])
     chex.assert_trees_all_equal(state.average, saved.average | {"table": average})
-    # The weights are still the first ones, so each is where its slot says it started.
+    # The weights are still the first ones, so each is where its sample says it started.
     after = jax.jit(optimizer.update)(params, state, params)[1]
     assert not after.table.numerator.any()
     assert state.table.last_scaled[-1].any()

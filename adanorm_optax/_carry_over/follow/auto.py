@@ -114,7 +114,7 @@ def _follow_table(
     fields = fresh._asdict().items()
     before = SampleTable(**{k: saved[k].numbers(shape[: x.ndim]) for k, x in fields})
     table: Any = jax.tree.map(lambda x: on_host(x).copy(), fresh)
-    (old_places, old_counts), (places, counts) = (
+    (old_positions, old_counts), (positions, counts) = (
         _samples(before, old),
         _samples(table, new),
     )
@@ -123,8 +123,8 @@ def _follow_table(
             continue
         i, old_layout = list(old).index(sources[name]), old[sources[name]]
         # The new samples in the part that both shapes have take its old ones evenly.
-        indices = _indices(old_places.row[i], old_places.column[i], old_layout)
-        fresh_indices = _indices(places.row[j], places.column[j], layout)
+        indices = _indices(old_positions.row[i], old_positions.column[i], old_layout)
+        fresh_indices = _indices(positions.row[j], positions.column[j], layout)
         givers = np.flatnonzero(np.less(indices, layout.shape).all(1))
         takers = np.flatnonzero(np.less(fresh_indices, old_layout.shape).all(1))
         takers = takers if len(givers) else givers
@@ -135,8 +135,8 @@ def _follow_table(
             else:
                 target[j, takers] = source[i, givers]
         for shift, first, axes in [
-            (table.row_shift, places.row, layout.column_axes),
-            (table.column_shift, places.column, layout.row_axes),
+            (table.row_shift, positions.row, layout.column_axes),
+            (table.column_shift, positions.column, layout.row_axes),
         ]:
             lengths = [layout.shape[axis] for axis in axes]
             place = (
@@ -161,7 +161,7 @@ def _samples(table: SampleTable, layouts: dict[str, Layout]) -> tuple[Any, Any]:
 
 
 def _indices(row: np.ndarray, column: np.ndarray, layout: Layout) -> np.ndarray:
-    """Each slot's index along each axis."""
+    """Each sample's index along each axis."""
     indices = np.zeros((len(layout.shape), len(row)), int)
     for axes, number in (layout.column_axes, row), (layout.row_axes, column):
         if axes:
