@@ -45,6 +45,8 @@ lint: $(VENV)/.dev
 # The package's tests on the lower bounds in pyproject.toml. To save time, only the
 # vital contract tests run, and none of the training loops. Their helper is left out
 # with them, or the search for doctests would import it, and so all tasks.
+# That JAX has a second code generator, which compiles in half the time.
+test-oldest: export XLA_FLAGS = --xla_cpu_use_fusion_emitters=false
 test-oldest: $(OLDEST)/.test
 	$(call pytest,$(OLDEST)/bin,--thorough --ignore=tests/programs --ignore=tests/accelerators \
 		$(addprefix --ignore=tests/auto/test_,$(addsuffix .py,$(TRAINING))) \
