@@ -12,7 +12,7 @@ from adanorm_optax._logging.metrics import metrics
 from adanorm_optax._logging.step_size import step_size
 from adanorm_optax._rounding import round_stochastically
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ScaleByAdaGradNormState",

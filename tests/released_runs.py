@@ -105,6 +105,16 @@ RUNS_BY_FOLDER = {
         name: LAST_RUNS[name]._replace(steps=5000)
         for name in ("leaf", "row", "whiten", "bfloat16", "guarded")
     },
+    "format-5": {
+        **{
+            name: LAST_RUNS[name]._replace(steps=5000)
+            for name in ("whiten", "bfloat16", "guarded")
+        },
+        "auto-early": RUNS["auto-early"],
+        "auto-capped": Run(
+            optax.inject_hyperparams(auto_adagrad_norm)(DECAY, max_step_size=1e-3)
+        ),
+    },
 }
 
 

@@ -148,6 +148,21 @@ def test_format_4_restores_with_a_target_where_it_has_not_changed(name):
         jax.eval_shape(optimizer.update, params, unpickled, params)
 
 
+@each_run(["format-5"], ["format-5/guarded"])
+def test_todays_format_restores_with_a_target_and_carries_on(folder, name):
+    saved, sizes, updates = resumed(folder, name)
+    released = RUNS_BY_FOLDER[folder][name]
+    target = released.optimizer.init(saved["params"])
+    state = serialization.from_state_dict(target, saved["state"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, target)
+    chex.assert_trees_all_equal(state, carried(folder, name))
+    np.testing.assert_allclose(sizes, saved["sizes"], 1e-3)
+    if released.dtype == "float32":
+        assert_close(updates, saved["updates"], 1e-4)
+    else:  # The same draws round nearly every weight to the same neighbour.
+        assert np.mean(updates["wide"] == saved["updates"]["wide"]) > 0.99
+
+
 def test_an_old_tuple_does_not_pass_for_the_state_of_numbered_layers():
     saved = restored("leaf.msgpack")
     target = adagrad_norm(granularity="leaf").init(dict.fromkeys("0123", jnp.ones(2)))
