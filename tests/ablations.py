@@ -88,9 +88,8 @@ def without_spacing(track: Callable, table: Any, sample: Any, *others: Any) -> A
 
 
 SLOW_TASKS = "transformer encoder repeated_characters vision_transformer"
-SEED_COUNTS = dict.fromkeys(SLOW_TASKS.split(), 3) | {
-    "small weights": 24
-}  # Others get six.
+# The other trials get six seeds.
+SEED_COUNTS = dict.fromkeys(SLOW_TASKS.split(), 3) | {"small weights": 24}
 AUTO, LOOP = "test_auto.py::test_", "test_interference.py::test_"
 CONVERGENCE, RULE = "test_convergence.py::test_", "test_step_rule.py::test_"
 LONG, SAMPLING = "test_long_runs.py::test_", "test_sampling.py::test_"
@@ -151,7 +150,7 @@ ABLATIONS = {
         step_rule,
         "relative_step_at",
         lambda function, distance, _: function(distance, 0),
-        "small_digits: auto",
+        LONG + "a_fitted_classifier_has_no_bursts",
     ),
     "limit loosens with age": Ablation(
         age,
