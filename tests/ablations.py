@@ -266,7 +266,7 @@ ABLATIONS = {
         scaling,
         "_rows_in_use",
         lambda _, used, layout: layout.row_count,
-        CASE + "[four rows of 50,000 train]",
+        "test_hard_cases.py::test_unused_rows_lengthen_no_step",
     ),
     "rounded moves count": Ablation(
         trajectory,

@@ -27,12 +27,19 @@ def test_more_noise_gives_no_longer_step(nudge):
     assert error < 0.15  # AdamW leaves 0.081, and version 0.3.0 left 0.18.
 
 
+def test_unused_rows_lengthen_no_step(nudge):
+    # So few weights train that seeds differ twofold. On these, AdamW leaves 0.00446.
+    found = cases.score(
+        "four rows of 50,000 train", "auto", nudge=nudge, seeds=range(9)
+    )
+    assert found < 2.5 * 0.00446
+
+
 MOST_ERRORS = {
     # The error at the start is 1, and a new optimizer at that step leaves 0.56.
     "a body is unfrozen": 1.5 * 0.56,
     "a body is unfrozen, whiten": 1.5 * 0.56,
     # Three times AdamW's error.
-    "four rows of 50,000 train": 3 * 0.00385,
     "98% pruned": 3 * 0.000387,
     # A fifth above AdamW's.
     "a Gaussian process": 1.2 * 12.3,
