@@ -83,7 +83,6 @@ WRAPPERS: dict[str, Callable[[Optimizer], Optimizer]] = {
     "rounded": lambda inner: optax.chain(inner, adanorm_optax.round_stochastically()),
     "guarded": lambda inner: optax.chain(adanorm_optax.zero_nonfinite(), inner),
     "clipped": lambda inner: optax.chain(optax.clip_by_global_norm(1), inner),
-    "after trace": lambda inner: optax.chain(optax.trace(0.99), inner),
     "if finite": lambda inner: optax.apply_if_finite(inner, 5),
     "averaged": _averaged,
 }

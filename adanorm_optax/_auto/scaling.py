@@ -31,7 +31,8 @@ class Scaled(NamedTuple):
     def values(self, read: Reader = jnp.asarray) -> jax.Array:
         # Columns first: XLA would store a product that it also met in `normalise`.
         scaled_columns = widen(read(self.gradient)) * read(self.column_factor)
-        return scaled_columns * read(self.row_factor)
+        # In this order XLA meets the layers from first to last, and packs them better.
+        return read(self.row_factor) * scaled_columns
 
 
 def normalise(
@@ -51,7 +52,8 @@ def normalise(
 
     # If the rows' factor waited for these sums, XLA would keep more gradients at once.
     is_used = (row_divisors != 0).astype(row_moments.dtype)
-    now, past, used = _sums([row_squares, row_moments, is_used], layout)
+    totals = xla_hints.sums([row_squares, row_moments, is_used])
+    now, past, used = lax.psum(totals, layout.split)
     row_count = _rows_in_use(used, layout)
     # A gradient that is all zeros tells nothing of the scale of the next.
     factors = factors._replace(
@@ -59,8 +61,9 @@ def normalise(
     )
 
     # Then each column, and none to more than the limit.
-    sums = sum_of_squares(gradient, layout.column_axes, row_factor)
-    squares = lax.psum(sums, layout.split) / row_count
+    own_sums = sum_of_squares(gradient, layout.column_axes, row_factor)
+    sums = lax.psum(own_sums, layout.split)
+    squares = sums / row_count
     moments = 1 if column_moments is None else _ema(column_moments, squares, factors)
     limit = jnp.minimum(MAX_COLUMN_RMS**2 * factors.clip_scale, MAX_SPIKE**2)
     divisors = _without_zeros(jnp.maximum(moments, squares / limit))
@@ -75,17 +78,13 @@ def normalise(
     # Update both moments, with any spike clipped.
     row_moments = _next_row_moments(row_moments, row_squares, now, past, factors)
     if column_moments is not None:
-        clipped = jnp.minimum(squares, MAX_SPIKE**2 * jnp.maximum(column_moments, 1))
+        # From the sums: a shared `squares` would be one more kernel to wait for.
+        max_sums = row_count * MAX_SPIKE**2 * jnp.maximum(column_moments, 1)
+        clipped = jnp.minimum(sums, max_sums) / row_count
         column_moments = _ema(column_moments, clipped, factors)
     return scaled, state._replace(
         row_moments=row_moments, column_moments=column_moments
     )
-
-
-def _sums(vectors: list[jax.Array], layout: Layout) -> jax.Array:
-    """Of each vector over all shards. Stacked, they take fewer kernels."""
-    stack = jnp.stack(vectors)
-    return lax.psum(stack.sum(range(1, stack.ndim)), layout.split)
 
 
 def _rows_in_use(used: jax.Array, layout: Layout) -> jax.Array | int:

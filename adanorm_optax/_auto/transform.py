@@ -166,7 +166,7 @@ def _sampled_weights(
         ]
     )
     # A model may keep an attention mask of -∞ among its parameters.
-    weight = jnp.where(jnp.isfinite(weight), weight, 0)
+    weight = xla_hints.stored(jnp.where(jnp.isfinite(weight), weight, 0))
     precisions = np.array([[jnp.finfo(x.weights.dtype).eps] for x in inputs], dtype)
     return weight, jnp.abs(weight) * precisions
 

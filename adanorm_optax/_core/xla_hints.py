@@ -41,6 +41,14 @@ def after(x: jax.Array, gradients: jax.Array) -> jax.Array:
     return jnp.where(has_nan, 0, x)
 
 
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, which a CPU now computes once for all its readers.
+
+    Buys: up to an eighth of a whole step's temporaries, which it then packs better.
+    """
+    return _apart(x)
+
+
 def zero_after(is_unused: jax.Array, dtype: DTypeLike) -> jax.Array:
     """0, or anything if it is unused. On a TPU it waits for that to be known.
 
@@ -92,6 +100,17 @@ def unstacked(stacks: Tree) -> list[Tree]:
 @jax.jit
 def _at(stacks: Tree, index: jax.Array) -> Tree:
     return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), stacks)
+
+
+def sums(arrays: Sequence[jax.Array]) -> jax.Array:
+    """A vector of their sums. They have one shape, and are stacked unless it is large.
+
+    Buys: two kernels for each array of a model. A CPU would store a large stack.
+    """
+    if not _is_below(arrays[0].size, LARGE):
+        return jnp.stack([x.sum() for x in arrays])
+    stack = jnp.stack(arrays)
+    return stack.sum(range(1, stack.ndim))
 
 
 def packed(

@@ -1,4 +1,4 @@
-"""What `metrics` shows in healthy runs and in runaways, with one seed."""
+"""What `metrics` shows in healthy runs and in a runaway, with one seed."""
 
 import argparse
 from pathlib import Path
@@ -16,7 +16,6 @@ RUNS = {
     HEALTHY: Run("characters", "auto"),
     "healthy, at a constant rate": Run("characters", "auto", scheduled=False),
     "runaway, at a rate of 30": Run("characters", "auto", rate=30.0),
-    "runaway, after momentum": Run("characters", "auto, after trace"),
 }
 Curves = dict[str, np.ndarray]
 

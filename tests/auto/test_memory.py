@@ -36,6 +36,17 @@ def test_the_guard_adds_a_tenth_of_the_weights_at_most():
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
 @pytest.mark.compiles_long
+def test_a_narrow_table_needs_under_five_numbers_a_row():
+    def loss(table, rows):
+        return jnp.mean(table[rows] ** 2)
+
+    model = loss, jax.ShapeDtypeStruct((10**6, 16), jnp.float32), jnp.arange(256)
+    # Beside the table and its gradient.
+    assert memory.multiple_of_weights(auto_adagrad_norm(), model) < 2 + 5 / 16
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="XLA's fusion differs")
+@pytest.mark.compiles_long
 def test_no_scaled_copy_of_a_gradient_is_stored():
     optimizer = auto_adagrad_norm()
     matrix = jax.ShapeDtypeStruct((2048, 512), jnp.float32)
