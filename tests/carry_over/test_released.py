@@ -74,7 +74,7 @@ def resumed(folder, name):
 def next_step_size(folder, name):
     """The released one, with the model's floor on the scalar's magnitude, not 0.25."""
     saved = restored(f"{folder}/{name}.msgpack")
-    measured = optax.tree.get(carried(folder, name), "measured_magnitude")
+    measured = optax.tree.get(carried(folder, name), "weight_rms")
     if not measured.any():  # The first update has no floor.
         return saved["sizes"][0]
     sizes = [x.size for _, x in sorted(saved["params"].items())]
