@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from testbed.pretrained import hub
+from testbed.pretrained import hub, layers
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 HEADS, WIDTH = 12, 384
@@ -23,9 +23,9 @@ KNOWN_COSINES = 0.6660, 0.1046
 
 def pretrained() -> dict[str, Any]:
     weights = {}
-    for path, array in hub.arrays(MODEL):
+    for path, array in hub.kernels(MODEL):
         if path[0] != "pooler" and path[-1] != "position_ids":
-            weights[*path] = jnp.asarray(array.T if path[0] == "encoder" else array)
+            weights[*path] = jnp.asarray(array)
     return unflatten_dict(weights)
 
 
@@ -35,43 +35,34 @@ def tokenize(texts: Iterable[str]) -> list[list[int]]:
     return [[token for token in encode(text).ids if token] for text in texts]
 
 
-def cut(weights: Any, words: np.ndarray, layers: int) -> Any:
+def cut(weights: Any, words: np.ndarray, depth: int) -> Any:
     """With only these rows of the vocabulary, and this many layers."""
     table = {"weight": weights["embeddings"]["word_embeddings"]["weight"][words]}
-    kept = {str(n): weights["encoder"]["layer"][str(n)] for n in range(layers)}
+    kept = {str(n): weights["encoder"]["layer"][str(n)] for n in range(depth)}
     embeddings = weights["embeddings"] | {"word_embeddings": table}
     return {"embeddings": embeddings, "encoder": {"layer": kept}}
 
 
-def dense(layer: Any, x: jax.Array) -> jax.Array:
-    return x @ layer["weight"] + layer["bias"]
-
-
 def normalise(part: Any, x: jax.Array) -> jax.Array:
-    layer = part["LayerNorm"]
-    return jax.nn.standardize(x, epsilon=1e-12) * layer["weight"] + layer["bias"]
+    return layers.normalise(part["LayerNorm"], x, epsilon=1e-12)
 
 
 def block(layer: Any, x: jax.Array) -> jax.Array:
     inner, outer = layer["attention"]["self"], layer["attention"]["output"]
-    heads = (
-        dense(inner[name], x).reshape(*x.shape[:2], HEADS, -1)
-        for name in ("query", "key", "value")
-    )
-    attended = jax.nn.dot_product_attention(*heads).reshape(x.shape)
-    x = normalise(outer, x + dense(outer["dense"], attended))
-    hidden = jax.nn.gelu(dense(layer["intermediate"]["dense"], x), approximate=False)
-    return normalise(layer["output"], x + dense(layer["output"]["dense"], hidden))
+    projections = [inner["query"], inner["key"], inner["value"], outer["dense"]]
+    x = normalise(outer, x + layers.attend(projections, x, HEADS))
+    x += layers.mlp(layer["intermediate"]["dense"], layer["output"]["dense"], x)
+    return normalise(layer["output"], x)
 
 
 def features(weights: Any, tokens: jax.Array) -> jax.Array:
     """The mean of the last layer's outputs."""
-    tables, layers = weights["embeddings"], weights["encoder"]["layer"]
+    tables, blocks = weights["embeddings"], weights["encoder"]["layer"]
     x = tables["word_embeddings"]["weight"][tokens]
     x += tables["position_embeddings"]["weight"][: tokens.shape[1]]
     x = normalise(tables, x + tables["token_type_embeddings"]["weight"][0])
-    for number in range(len(layers)):
-        x = block(layers[str(number)], x)
+    for number in range(len(blocks)):
+        x = block(blocks[str(number)], x)
     return x.mean(1)
 
 
